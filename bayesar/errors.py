@@ -1,0 +1,49 @@
+"""How bayesar tells its user that something is wrong."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The text names the cause, the place and the way out."""
+
+
+class BayesarWarning(UserWarning):
+    """A result was returned, but read this before you rely on it."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's line, however deep it arose."""
+    frame, level = inspect.currentframe(), 1
+    ours = ("bayesar", "functools", "contextlib")
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BayesarWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items as text, and how many more there are."""
+    values = list(items)
+    shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in islice(values, most))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def unknown(kind: str, name: Any, choices: Iterable[Any]) -> InputError:
+    """The error for a name that is not among the choices, with the nearest as a suggestion."""
+    known = {str(choice).casefold(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {known[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from {listing(known.values(), 20)}.")
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """Check an argument that counts something."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value > most:
+        raise InputError(f"{name} can be at most {most:,}, not {value:,}.")
+    return int(value)

@@ -1,0 +1,76 @@
+"""Refine the log-determinants of a fit until they cannot move its answer, and say by how much.
+
+An error e in the log-likelihood moves the posterior mean of any quantity by cov(quantity, e), to
+first order. That is at most sd(e) of its posterior SDs. `Accuracy.shift` is a bound on that sd(e).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from bayesar.errors import warn
+from bayesar.linalg.curve import Curve
+from bayesar.linalg.logdet import TOLERANCE, Engine, Mass
+
+Fit = TypeVar("Fit")
+
+_MOST_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The log-determinant's method, and how many posterior SDs its error can move rho (or lam)."""
+
+    method: str
+    shift: float
+    tolerance: float
+    #: How many probes the trace series took, where it served.
+    probes: int = 0
+
+    @staticmethod
+    def of(curves: Sequence[Curve], masses: Sequence[Mass]) -> "Accuracy":
+        methods = dict.fromkeys(curve.method for curve in curves)
+        shift = sum(map(_shift, curves, masses))
+        return Accuracy(" and ".join(methods), shift, max(map(TOLERANCE.__getitem__, methods)))
+
+    def __str__(self) -> str:
+        return (
+            f"Log-determinant: {self.method}; it moves the result by at most {self.shift:.1g} SD."
+        )
+
+    def warn_if_short(self) -> None:
+        if self.shift > self.tolerance:
+            way_out = (
+                "Try logdet='cholesky' (two-way links) or logdet='lu' if memory allows."
+                if "trace" in self.method
+                else "Check whether the estimate lies at the edge of the stable interval."
+            )
+            warn(
+                f"The log-determinant ({self.method}) can move the spatial parameters by up to "
+                f"{self.shift:.2g} SD, above the target of {self.tolerance}. {way_out}"
+            )
+
+
+def _shift(curve: Curve, mass: Mass) -> float:
+    return mass.sd(curve.drift(mass.points))
+
+
+def refine(
+    engines: Sequence[Engine], fit: Callable[[list[Curve]], tuple[Fit, Sequence[Mass]]]
+) -> tuple[Fit, list[Curve], Accuracy]:
+    """Call `fit`, which says where each spatial parameter lies, on ever better curves."""
+    plans = [engine.first_plan() for engine in engines]
+    # Draws will stray a little from the mass that is judged here, so leave a margin.
+    share = 0.9 / len(engines)
+    for _ in range(_MOST_ROUNDS):
+        curves = list(map(Engine.curve, engines, plans))
+        result, masses = fit(curves)
+        better = [
+            engine.improve(plan, mass, _shift(curve, mass), share)
+            for engine, plan, curve, mass in zip(engines, plans, curves, masses, strict=True)
+        ]
+        if better == plans:
+            break
+        plans = better
+    probes = max(0 if plan.panels else plan.probes for plan in plans)
+    return result, curves, replace(Accuracy.of(curves, masses), probes=probes)

@@ -1,0 +1,110 @@
+"""log|I - rho W| as a table of Chebyshev series, cheap to evaluate and to differentiate.
+
+In t = atanh(rho * radius) the function is analytic in a strip around the real line and tends to
+straight lines at both ends. So a few nodes a panel give it almost to rounding error, and it is
+continued as a line beyond the last panel, where rho is within 4e-9 of its bound.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from bayesar.linalg import Array
+
+_POSITIVE_EDGES = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 10])
+EDGES = np.concatenate([-_POSITIVE_EDGES[::-1], [0], _POSITIVE_EDGES])
+PANELS = len(EDGES) - 1
+DEGREE = 16
+_CENTRES, _HALF_WIDTHS = (EDGES[1:] + EDGES[:-1]) / 2, np.diff(EDGES) / 2
+_LOBATTO = np.sin(np.pi * (np.arange(DEGREE + 1) / DEGREE - 0.5))
+
+#: The nodes in t, a row a panel. Neighbours share an end, and every second node gives degree 8.
+NODES = _CENTRES[:, None] + _HALF_WIDTHS[:, None] * _LOBATTO
+
+
+@cache
+def _interpolation(degree: int) -> Array:
+    return np.linalg.inv(chebyshev.chebvander(_LOBATTO[:: DEGREE // degree], degree)).T
+
+
+def interpolate(values: Array) -> Array:
+    """Chebyshev coefficients, padded to the full degree, from values at a panel's nodes."""
+    degree = values.shape[-1] - 1
+    coefficients = np.zeros((*values.shape[:-1], DEGREE + 1))
+    coefficients[..., : degree + 1] = values @ _interpolation(degree)
+    return coefficients
+
+
+def interpolation_slope_error(coefficients: Array, degree: int, panel: int) -> float:
+    """The error in the slope, were the neglected terms as large as the last ones kept."""
+    last = np.abs(coefficients[degree - 1 : degree + 1])
+    return float(2 * degree * max(last[1], last[0] / 4) / _HALF_WIDTHS[panel])
+
+
+def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> Any:
+    """The value (-inf outside the stable interval) or a derivative (0 there) at each rho.
+
+    A row of `table` holds the radius, the panel's two ends, and its coefficients. `xp` is NumPy or
+    JAX's NumPy; the Op's Numba and C kernels do the same for one rho.
+    """
+    radius = table[0, 0]
+    inside = xp.abs(rho * radius) < 1
+    u = xp.where(inside, rho * radius, 0.0)
+    t = xp.arctanh(u)
+    panel = xp.searchsorted(table[:-1, 2], t, side="right")
+    half_width = (table[panel, 2] - table[panel, 1]) / 2
+    position = (t - table[panel, 1]) / half_width - 1
+    x = xp.clip(position, -1, 1)
+
+    # Clenshaw's recurrence for the series (f), and for its first (g) and second (h) derivatives.
+    f1 = f2 = g1 = g2 = h1 = h2 = 0.0
+    for k in range(DEGREE, -1, -1):
+        twice = 2 if k else 1
+        if derivative == 2:
+            h1, h2 = twice * (2 * g1 + x * h1) - h2, h1
+        g1, g2 = twice * (f1 + x * g1) - g2, g1
+        f1, f2 = table[panel, 3 + k] + twice * x * f1 - f2, f1
+    if derivative == 0:
+        return xp.where(inside, f1 + g1 * (position - x), -xp.inf)
+    stretch = radius / ((1 - u) * (1 + u))
+    if derivative == 1:
+        return xp.where(inside, g1 / half_width * stretch, 0.0)
+    bend = xp.where(position == x, h1, 0.0) / half_width**2
+    return xp.where(inside, (bend + 2 * u * g1 / half_width) * stretch**2, 0.0)
+
+
+def accumulate(slope_error: Array, radius: float, rho: Array) -> Array:
+    """The integral from zero to each rho of an error in the slope, given in t at the nodes."""
+    t, slope = NODES.ravel(), slope_error.ravel()
+    total = np.concatenate([[0], np.cumsum(np.diff(t) * (slope[1:] + slope[:-1]) / 2)])
+    at = np.arctanh(np.clip(rho * radius, -np.tanh(EDGES[-1]), np.tanh(EDGES[-1])))
+    return np.interp(at, t, total) - np.interp(0, t, total)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The table, the method behind it, and a bound on the error in its slope at each node."""
+
+    table: Array
+    method: str
+    slope_error: Array
+
+    @staticmethod
+    def of(coefficients: Array, radius: float, method: str, slope_error: Array) -> "Curve":
+        table = np.column_stack([np.full(PANELS, radius), EDGES[:-1], EDGES[1:], coefficients])
+        return Curve(table, method, slope_error)
+
+    @property
+    def radius(self) -> float:
+        return float(self.table[0, 0])
+
+    def __call__(self, rho: Any, derivative: int = 0) -> Array:
+        return evaluate(self.table, np.asarray(rho, dtype=float), derivative)
+
+    def drift(self, rho: Array) -> Array:
+        """A rising function whose change between two points bounds the change in the error."""
+        return accumulate(self.slope_error, self.radius, rho)

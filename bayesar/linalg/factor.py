@@ -1,0 +1,111 @@
+"""log|I - rho W| exactly, at given values of rho: by Cholesky, by LU or from the eigenvalues."""
+
+import threading
+from collections.abc import Callable
+from importlib.util import find_spec
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.sparse import linalg as spla
+
+from bayesar.linalg import DENSE_LIMIT, Array
+from bayesar.linalg.network import Network
+from bayesar.linalg.spectrum import eigenvalues
+from bayesar.linalg.work import cores, run_all
+
+LogDetAt = Callable[[float], float]
+
+
+def spectrum(network: Network) -> np.ndarray:
+    if "eigenvalues" not in network.memo:
+        symmetric = network.spectral_form if network.similar else None
+        network.memo["eigenvalues"] = eigenvalues(network.W, symmetric)
+    return network.memo["eigenvalues"]
+
+
+def exact_logdets(network: Network, method: str, rhos: Array) -> Array:
+    """The values at `rhos`, all inside the stable interval. None is computed twice."""
+    if method == "eigen":
+        return np.log(np.abs(1 - np.outer(rhos, spectrum(network)))).sum(axis=1)
+    known = network.memo.setdefault(method, {0.0: 0.0})
+    wanted = sorted(set(rhos.tolist()) - known.keys())
+    large = network.cost.seconds > 0.01  # Below this, neither CHOLMOD nor a thread pays.
+    start = _lu if method == "lu" else _cholmod if large and has_cholmod() else _qdldl
+    own = threading.local()
+
+    def factorise(rho: float) -> float:
+        if not hasattr(own, "logdet"):
+            own.logdet = start(network)
+        return own.logdet(rho)
+
+    # cvxopt holds the GIL, so a second thread would only double the memory.
+    threads = large and start is not _cholmod and network.cost.fits(cores())
+    values = run_all(factorise, wanted, "Factorising I - rho W", threads)
+    known.update(zip(wanted, values, strict=True))
+    return np.array([known[rho] for rho in rhos.tolist()])
+
+
+def has_cholmod() -> bool:
+    return find_spec("cvxopt") is not None
+
+
+def _shifts(A: sparse.sparray) -> Callable[[float], sparse.csc_array]:
+    """rho -> I - rho A, always with the same pattern."""
+    template = (sparse.eye_array(A.shape[0]) - A).tocsc()
+    template.sort_indices()
+    diagonal = template.indices == np.repeat(np.arange(A.shape[0]), np.diff(template.indptr))
+    return lambda rho: sparse.csc_array(
+        (np.where(diagonal, 1.0, rho * template.data), template.indices, template.indptr), A.shape
+    )
+
+
+def _qdldl(network: Network) -> LogDetAt:
+    shifted = _shifts(sparse.triu(network.spectral_form))
+    solver = None
+
+    def logdet(rho: float) -> float:
+        nonlocal solver
+        upper = sparse.csc_matrix(shifted(rho))
+        if solver is None:
+            solver = qdldl.Solver(upper, upper=True)
+        else:
+            solver.update(upper, upper=True)  # Keeps the ordering and the symbolic factor.
+        return float(np.log(solver.factors()[1]).sum())
+
+    return logdet
+
+
+def _cholmod(network: Network) -> LogDetAt:
+    from cvxopt import cholmod, matrix, spmatrix
+
+    shifted = _shifts(sparse.tril(network.spectral_form))
+    pattern = shifted(0.5).tocoo()
+    rows, columns = (matrix(index.astype(np.int64)) for index in pattern.coords)
+    lower = spmatrix(matrix(pattern.data), rows, columns, pattern.shape)
+    factor = cholmod.symbolic(lower)
+
+    def logdet(rho: float) -> float:
+        lower.V = matrix(shifted(rho).data)
+        cholmod.numeric(lower, factor)
+        return 2 * float(np.log(np.asarray(cholmod.diag(factor))).sum())
+
+    return logdet
+
+
+def sparse_lu(S: sparse.csc_array) -> spla.SuperLU:
+    """Inside the stable interval the diagonal makes good pivots, which keeps the fill low."""
+    options = {"SymmetricMode": True}
+    return spla.splu(S, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options)
+
+
+def fills_in(network: Network) -> bool:
+    """Whether the factor is so full, and n so small, that dense LAPACK is the quicker way."""
+    return network.n <= DENSE_LIMIT and network.cost.entries > 0.6 * network.n**2
+
+
+def _lu(network: Network) -> LogDetAt:
+    shifted = _shifts(network.W)
+    if fills_in(network):
+        return lambda rho: float(np.linalg.slogdet(shifted(rho).toarray())[1])
+    return lambda rho: float(np.log(np.abs(sparse_lu(shifted(rho)).U.diagonal())).sum())

@@ -1,0 +1,117 @@
+"""A grid that finds where a smooth density of a few variables has its mass, however narrow.
+
+Each round evaluates the density at the cells' centres, drops the cells of each axis that cannot
+matter, and shares the same number of cells among the rest. Separate modes keep separate runs.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from bayesar.linalg import Array
+
+#: A cell is dropped when its log-density is this far below the top.
+_NEGLIGIBLE = 18.0
+_MOST_ROUNDS = 60
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells of one axis, in order. Within a run they touch and have the same width."""
+
+    centres: Array
+    widths: Array
+    run: np.ndarray
+
+    @staticmethod
+    def over(spans: Sequence[tuple[float, float]], counts: Sequence[int]) -> "Cells":
+        run = np.repeat(np.arange(len(spans)), counts)
+        edges = [np.linspace(*span, count + 1) for span, count in zip(spans, counts, strict=True)]
+        centres = np.concatenate([(e[1:] + e[:-1]) / 2 for e in edges])
+        return Cells(centres, np.concatenate([np.diff(e) for e in edges]), run)
+
+    def narrowed(self, live: np.ndarray, count: int) -> tuple["Cells", float]:
+        """New cells over the live ones and their neighbours, and the share of cells that were."""
+        touching = self.run[1:] == self.run[:-1]
+        kept = live.copy()
+        kept[1:] |= live[:-1] & touching
+        kept[:-1] |= live[1:] & touching
+        joined = kept[1:] & kept[:-1] & touching
+        first = np.flatnonzero(kept & ~np.append(False, joined))
+        last = np.flatnonzero(kept & ~np.append(joined, False))
+        left, right = self.centres - self.widths / 2, self.centres + self.widths / 2
+        counts = np.ceil(count * (last - first + 1) / kept.sum()).astype(int)
+        spans = list(zip(left[first], right[last], strict=True))
+        return Cells.over(spans, counts.tolist()), kept.sum() / count
+
+
+@dataclass(frozen=True)
+class Grid:
+    axes: tuple[Cells, ...]
+    log_density: Array
+
+    @staticmethod
+    def fit(f: Callable[..., Array], reach: float, counts: Sequence[int]) -> "Grid":
+        """`f` takes a vector for each axis, all within +-reach, and gives the table on them."""
+        axes = tuple(Cells.over([(-reach, reach)], [count]) for count in counts)
+        for _ in range(_MOST_ROUNDS):
+            grid = Grid(axes, f(*(axis.centres for axis in axes)))
+            live = grid._live()
+            narrowed = [
+                axis.narrowed(live.any(axis=grid._others(k)), count)
+                for k, (axis, count) in enumerate(zip(axes, counts, strict=True))
+            ]
+            if min(share for _, share in narrowed) > 0.8:
+                break
+            axes = tuple(cells for cells, _ in narrowed)
+        return grid
+
+    def _others(self, *kept: int) -> tuple[int, ...]:
+        return tuple(k for k in range(len(self.axes)) if k not in kept)
+
+    def _live(self) -> np.ndarray:
+        """A crest may run between centres, so one is credited with twice what a parabola adds."""
+        values = self.log_density
+        hope = values.copy()
+        for k, axis in enumerate(self.axes):
+            along, credit = np.moveaxis(values, k, -1), np.moveaxis(hope, k, -1)
+            with np.errstate(invalid="ignore"):
+                rise = np.diff(along, axis=-1)
+                crest = (
+                    (rise[..., :-1] >= 0) & (rise[..., 1:] <= 0) & (axis.run[2:] == axis.run[:-2])
+                )
+            bend = rise[..., :-1][crest] - rise[..., 1:][crest]
+            credit[..., 1:-1][crest] += np.where(np.isfinite(bend), bend / 4, 0.0)
+        return hope >= values.max() - _NEGLIGIBLE
+
+    @cached_property
+    def _log_mass(self) -> Array:
+        return self.log_density + sum(np.ix_(*(np.log(axis.widths) for axis in self.axes)))
+
+    @cached_property
+    def log_integral(self) -> float:
+        return float(special.logsumexp(self._log_mass))
+
+    @cached_property
+    def mass(self) -> Array:
+        return np.exp(self._log_mass - self.log_integral)
+
+    def marginal(self, *axes: int) -> Array:
+        return self.mass.sum(axis=self._others(*axes))
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return np.cumsum(self.mass)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[tuple, list[Array], Array]:
+        """Cells by their mass, points uniform within them, and those points' log-density."""
+        flat = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1], "right")
+        cells = np.unravel_index(flat, self.mass.shape)
+        points = [
+            axis.centres[k] + axis.widths[k] * (rng.random(count) - 0.5)
+            for axis, k in zip(self.axes, cells, strict=True)
+        ]
+        return cells, points, self.log_density[cells] - self.log_integral

@@ -1,0 +1,237 @@
+"""The log-determinant engine: which method serves, and where its effort goes.
+
+A `Plan` says how each panel of the curve is made: from exact values, or from the trace series. A
+fit starts with a cheap plan, finds where rho lies, and improves the plan there (see `accuracy`).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesar.errors import InputError, unknown
+from bayesar.linalg import DENSE_LIMIT, Array
+from bayesar.linalg.curve import (
+    DEGREE,
+    EDGES,
+    NODES,
+    PANELS,
+    Curve,
+    accumulate,
+    interpolate,
+    interpolation_slope_error,
+)
+from bayesar.linalg.factor import exact_logdets
+from bayesar.linalg.fill import available_memory
+from bayesar.linalg.network import Network
+from bayesar.linalg.series import FEWEST_PROBES, trace_series
+
+METHODS = ("auto", "eigen", "cholesky", "lu", "trace")
+
+#: How far the approximation may move rho, in posterior SDs.
+TOLERANCE = {"eigen": 0.005, "cholesky": 0.005, "lu": 0.005, "trace": 0.05}
+
+_EIGEN_BY_DEFAULT = 200
+_EIGEN_AT_MOST = 15_000
+_CHEAP_FACTORISATION = 0.05  # Nominal seconds, like the two below.
+_LONGEST_FACTORISATION = 120.0
+_LONGEST_SERIES = 120.0
+_HIGHEST_ORDER = 4096
+_MOST_PROBES = 8192
+
+
+@dataclass(frozen=True)
+class Plan:
+    order: int = 16
+    probes: int = FEWEST_PROBES
+    #: The panels made from exact values, and the degree of their interpolation.
+    panels: range = range(0)
+    degree: int = DEGREE // 2
+
+
+@dataclass(frozen=True)
+class Mass:
+    """Where a spatial parameter lies: points, and weights that sum to one."""
+
+    points: Array
+    weights: Array
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ self.points)
+
+    def sd(self, values: Array) -> float:
+        return float(np.sqrt(self.weights @ (values - self.weights @ values) ** 2))
+
+    @staticmethod
+    def around(centre: float, sd: float, limit: float) -> "Mass":
+        """A normal distribution, cut to the interval from -limit to limit."""
+        z = np.linspace(-3, 3, 25)
+        weights = np.exp(-(z**2) / 2) * ((np.abs(centre + sd * z) < limit) | (z == 0))
+        return Mass(np.clip(centre + sd * z, -limit, limit), weights / weights.sum())
+
+    @staticmethod
+    def mixture(parts: Sequence["Mass"], shares: Sequence[float]) -> "Mass":
+        weights = np.concatenate([s * part.weights for s, part in zip(shares, parts, strict=True)])
+        return Mass(np.concatenate([part.points for part in parts]), weights / weights.sum())
+
+    @staticmethod
+    def of(draws: Array) -> "Mass":
+        return Mass(draws.ravel(), np.full(draws.size, 1 / draws.size))
+
+
+@dataclass(frozen=True)
+class Engine:
+    network: Network
+    method: str = "auto"
+
+    def __post_init__(self) -> None:
+        n = self.network.n
+        if self.method not in METHODS:
+            raise unknown("log-determinant method", self.method, METHODS)
+        if self.method == "eigen" and (n > _EIGEN_AT_MOST or 24 * n**2 > available_memory()):
+            raise InputError(
+                f"The 'eigen' method needs a dense {n:,} x {n:,} matrix. It serves up to "
+                f"{_EIGEN_AT_MOST:,} units, memory permitting. Use 'auto'."
+            )
+        if self.method == "cholesky" and not self.network.similar:
+            raise InputError(
+                "The 'cholesky' method needs W to be similar to a symmetric matrix, as "
+                "row-standardised two-way links are, and this W is not. Use 'lu' or 'auto'."
+            )
+        if self.method in ("cholesky", "lu") and not self.network.cost.fits():
+            raise InputError(
+                f"The {self.method!r} method would need about "
+                f"{self.network.cost.bytes / 1e9:,.0f} GB for this W, more than is free. "
+                "Use 'trace' or 'auto'."
+            )
+
+    @property
+    def exact_method(self) -> str:
+        if self.method not in ("auto", "trace"):
+            return self.method
+        if self.network.n <= _EIGEN_BY_DEFAULT:
+            return "eigen"
+        return "cholesky" if self.network.similar else "lu"
+
+    def factorises(self, within: float) -> bool:
+        """Whether exact values are asked for, or are allowed and take at most so many seconds."""
+        if self.method != "auto":
+            return self.method != "trace"
+        if self.network.n <= DENSE_LIMIT:
+            return True
+        # The prediction itself takes time, so rule out first what is plainly too large.
+        if 4e-8 * self.network.W.nnz > within:
+            return False
+        return self.network.cost.seconds <= within and self.network.cost.fits()
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.factorises(within=_CHEAP_FACTORISATION)
+
+    def at(self, rho: Array) -> tuple[Array, Array]:
+        """Values and bounds on their errors: exact where a few factorisations can be afforded."""
+        inside = np.abs(rho * self.network.radius) < 1
+        count = len(np.unique(rho[inside]))
+        if count <= PANELS * DEGREE // 2 and self.factorises(within=60 / max(count, 1)):
+            values = np.full(rho.shape, -np.inf)
+            values[inside] = exact_logdets(self.network, self.exact_method, rho[inside])
+            return values, np.zeros(rho.shape)
+        curve = self.curve(self.whole_plan())
+        return curve(rho), np.where(inside, np.abs(curve.drift(rho)), 0.0)
+
+    def first_plan(self) -> Plan:
+        if self.method != "trace" and self.exact_method == "eigen":
+            return Plan(panels=range(PANELS), degree=DEGREE)
+        return Plan()
+
+    def whole_plan(self) -> Plan:
+        """A plan for the whole interval, for when nothing says where rho will lie."""
+        if self.factorises(within=0.5):
+            cheap = self.exact_method == "eigen" or self.network.cost.seconds < 0.01
+            return Plan(panels=range(PANELS), degree=DEGREE if cheap else DEGREE // 2)
+        size = self.network.W.nnz
+        probes = int(np.clip(2e7 / size, 16, 1024))
+        return Plan(order=2 * int(np.clip(2e9 / (probes * size), 32, 256)), probes=probes)
+
+    def curve(self, plan: Plan) -> Curve:
+        radius = self.network.radius
+        coefficients, slope_error = np.zeros_like(NODES), np.zeros_like(NODES)
+        if len(plan.panels) < PANELS:
+            series = trace_series(self.network, plan.order, plan.probes)
+            coefficients = interpolate(series.values(NODES))
+            slope_error = series.noise(NODES) + series.truncation(NODES)
+        if not plan.panels:
+            return Curve.of(coefficients, radius, "trace", slope_error)
+
+        exact = slice(plan.panels.start, plan.panels.stop)
+        rhos = np.tanh(NODES[exact, :: DEGREE // plan.degree]) / radius
+        values = exact_logdets(self.network, self.exact_method, rhos.ravel()).reshape(rhos.shape)
+        if len(plan.panels) < PANELS:
+            # The series is moved to meet the exact panels, so that the curve has no step.
+            left, right = series.values(EDGES[[exact.start, exact.stop]])
+            coefficients[: exact.start, 0] += values[0, 0] - left
+            coefficients[exact.stop :, 0] += values[-1, -1] - right
+        coefficients[exact] = interpolate(values)
+        for panel in plan.panels:
+            slope_error[panel] = interpolation_slope_error(coefficients[panel], plan.degree, panel)
+        return Curve.of(coefficients, radius, self.exact_method, slope_error)
+
+    def improve(self, plan: Plan, mass: Mass, shift: float, share: float) -> Plan:
+        """The next plan, given the shift that this one allows and its share of the tolerance.
+
+        It is the same plan when that is good enough, or when nothing better can be afforded.
+        """
+        if plan.panels:
+            done = shift <= share * TOLERANCE[self.exact_method]
+            return plan if done else self._more_exact(plan, mass)
+        if self.is_cheap:
+            return self._more_exact(plan, mass)
+        if shift <= share * TOLERANCE["trace"]:
+            return plan
+        longer = self._longer_series(plan, mass, share * TOLERANCE["trace"])
+        if longer.order > plan.order and self._seconds(longer) < _LONGEST_SERIES / 10:
+            return longer  # Until the order is right, the mass may be in the wrong place.
+        seconds = self._seconds(longer)
+        out_of_reach = seconds > _LONGEST_SERIES or longer == plan
+        if self.factorises(within=_LONGEST_FACTORISATION if out_of_reach else seconds / 9):
+            return self._more_exact(plan, mass)
+        while longer != plan and self._seconds(longer) > _LONGEST_SERIES:
+            longer = replace(
+                longer,
+                order=max(plan.order, longer.order // 4 * 2),
+                probes=max(plan.probes, longer.probes // 2),
+            )
+        return longer
+
+    def _seconds(self, plan: Plan) -> float:
+        products = plan.order * plan.probes / (2 if self.network.similar else 1)
+        return 1e-9 * products * (self.network.W.nnz + 3 * self.network.n)
+
+    def _longer_series(self, plan: Plan, mass: Mass, tolerance: float) -> Plan:
+        """A higher order if truncation takes over a fifth of the tolerance; else more probes."""
+        series = trace_series(self.network, plan.order, plan.probes)
+
+        def shift(slope_error: Array) -> float:
+            return mass.sd(accumulate(slope_error, self.network.radius, mass.points))
+
+        order = plan.order
+        highest = min(4 * plan.order, _HIGHEST_ORDER)
+        while order < highest and shift(series.truncation(NODES, order)) > tolerance / 5:
+            order = min(2 * int(0.75 * order), highest)
+        if order > plan.order:
+            return replace(plan, order=order)
+        needed = plan.probes * (shift(series.noise(NODES)) / (0.75 * tolerance)) ** 2
+        return replace(plan, probes=int(np.clip(np.ceil(needed), plan.probes, _MOST_PROBES)))
+
+    def _more_exact(self, plan: Plan, mass: Mass) -> Plan:
+        """Exact values wherever there is mass; then a higher degree; then further out."""
+        edges = np.tanh(EDGES[1:-1]) / self.network.radius
+        held = np.bincount(np.searchsorted(edges, mass.points), mass.weights, PANELS)
+
+        def covering(least: float) -> Plan:
+            wanted = [*np.flatnonzero(held > least).tolist(), *plan.panels]
+            return replace(plan, panels=range(min(wanted), max(wanted) + 1))
+
+        options = (covering(1e-7), replace(plan, degree=DEGREE), covering(1e-14))
+        return next((option for option in options if option != plan), plan)

@@ -1,0 +1,80 @@
+"""A weights matrix with the facts about it that every computation shares."""
+
+import hashlib
+from collections import OrderedDict
+from functools import cached_property
+from threading import Lock
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesar.linalg import Array
+from bayesar.linalg.fill import FactorCost, predict_cost
+from bayesar.linalg.spectrum import spectral_radius, symmetrise
+
+_KEPT_NETWORKS = 8
+_KEPT_LINKS = 20_000_000
+_recent: "OrderedDict[bytes, Network]" = OrderedDict()
+_lock = Lock()
+
+
+class Network:
+    """W, square with a zero diagonal. Each fact is computed when it is first needed."""
+
+    def __init__(self, W: sparse.csr_array) -> None:
+        self.W = W
+        self.n: int = W.shape[0]
+        #: What other modules have computed from this W alone, under keys of their choosing.
+        self.memo: dict[Any, Any] = {}
+
+    @staticmethod
+    def of(W: sparse.csr_array) -> "Network":
+        """The network of this canonical matrix: the same object for equal matrices, while it is
+        among the latest few. That is how models with the same W share a log-determinant."""
+        digest = hashlib.sha256()
+        for part in (W.indptr, W.indices, W.data):
+            digest.update(np.ascontiguousarray(part).data)
+        key = digest.digest()
+        with _lock:
+            network = _recent[key] = _recent.pop(key, None) or Network(W.copy())
+            while len(_recent) > 1 and (
+                len(_recent) > _KEPT_NETWORKS
+                or sum(kept.W.nnz for kept in _recent.values()) > _KEPT_LINKS
+            ):
+                _recent.popitem(last=False)
+        return network
+
+    @cached_property
+    def transpose(self) -> sparse.csr_array:
+        return self.W.T.tocsr()
+
+    @cached_property
+    def similar(self) -> tuple[sparse.csr_array, Array] | None:
+        """(A, s) with A symmetric and W = diag(1/s) A diag(s), if W has such a form."""
+        return symmetrise(self.W, self.transpose)
+
+    @cached_property
+    def spectral_form(self) -> sparse.csr_array:
+        """A matrix with the eigenvalues of W: a symmetric one where that is possible."""
+        return self.similar[0] if self.similar else self.W
+
+    @cached_property
+    def radius(self) -> float:
+        return spectral_radius(self.W, self.similar[0] if self.similar else None)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The stable interval: the values of rho for which the powers of rho W die out."""
+        return -1 / self.radius, 1 / self.radius
+
+    @cached_property
+    def cost(self) -> FactorCost:
+        links = abs(self.W) if self.similar else abs(self.W) + abs(self.transpose)
+        return predict_cost(links, symmetric=self.similar is not None)
+
+
+def forget_networks() -> None:
+    """Drop what was kept for reuse, so that the next model starts from nothing."""
+    with _lock:
+        _recent.clear()

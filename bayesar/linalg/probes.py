@@ -1,0 +1,106 @@
+"""Traces and diagonals of matrices that are known only by their products with vectors.
+
+For random signs z, E[(Az)'(Bz)] = tr(A'B) and E[z * Az] = diag(A). For small n the unit vectors
+take the place of z, and the results are exact.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesar.linalg import EXACT_UP_TO, Array
+from bayesar.linalg.series import random_signs
+from bayesar.linalg.work import run_all
+
+#: Z -> [A_1 Z, A_2 Z, ...]
+Images = Callable[[Array], Sequence[Array]]
+
+_BATCHES = 4
+_FIRST_ENTRIES = 100_000  # n times the number of probes, in the first round and at most.
+_MOST_ENTRIES = 64_000_000
+
+
+@dataclass(frozen=True)
+class Traces:
+    """Sums over the units, for matrices A_j with diagonals d_j, and for given vectors b_k."""
+
+    trace: Array  # tr(A_j)
+    products: Array  # tr(A_j' A_k)
+    diagonals: Array  # d_j' d_k
+    crossed: Array  # d_j' b_k
+
+    @staticmethod
+    def total(parts: Sequence["Traces"], scale: float = 1.0) -> "Traces":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return Traces(*(scale * np.sum(field, axis=0) for field in fields))
+
+
+def unit_blocks(n: int) -> list[range]:
+    """The units, in blocks whose unit vectors make a small array."""
+    width = max(1, 100_000 // n)
+    return [range(start, min(start + width, n)) for start in range(0, n, width)]
+
+
+def unit_vectors(n: int, units: range) -> Array:
+    return np.eye(n, len(units), -units.start)
+
+
+def _products(results: Sequence[Array]) -> Array:
+    flat = np.array([result.ravel() for result in results])
+    return flat @ flat.T
+
+
+def _from_units(images: Images, vectors: Array, units: range) -> Traces:
+    results = images(unit_vectors(len(vectors), units))
+    d = np.array([np.diagonal(result, -units.start) for result in results])
+    return Traces(d.sum(axis=1), _products(results), d @ d.T, d @ vectors[units])
+
+
+def _from_signs(images: Images, vectors: Array, width: int, *seed: int) -> Traces:
+    Z = random_signs(len(vectors), width, 2, *seed)
+    results = images(Z)
+    # The product of two independent estimates of a diagonal has no bias; a square would.
+    first, second = (
+        np.array([np.einsum("ij,ij->i", Z[:, half], result[:, half]) for result in results])
+        / (width // 2)
+        for half in (slice(0, width // 2), slice(width // 2, None))
+    )
+    d, squares = (first + second) / 2, first @ second.T
+    return Traces(d.sum(axis=1), _products(results) / width, (squares + squares.T) / 2, d @ vectors)
+
+
+def covariance_from_traces(
+    images: Images,
+    vectors: Array,
+    covariance: Callable[[Traces], Array],
+    seed: int,
+    target: float = 0.002,
+) -> tuple[Array, float]:
+    """`covariance` at the traces, and the relative error that probes leave in its worst SE.
+
+    Probes are doubled until that error, one standard error across batches, meets the target.
+    """
+    n = len(vectors)
+    width = 2 * int(np.ceil(min(_FIRST_ENTRIES / _BATCHES / n, n / 16) / 2))
+    # Few batches say little about their own spread, so take more where they are cheap.
+    count = _BATCHES if n > 200_000 else 2 * _BATCHES
+    batches: list[Traces] = []
+    while n > EXACT_UP_TO and (not batches or count * width < n):
+        batches += run_all(
+            lambda batch: _from_signs(images, vectors, width, seed, batch),
+            range(len(batches), count),
+            "Standard errors",
+            threads=n > 50_000,
+        )
+        result = covariance(Traces.total(batches, 1 / count))
+        variances = np.array([np.diag(covariance(batch)) for batch in batches])
+        error = float(np.max(variances.std(axis=0, ddof=1) / np.abs(np.diag(result))))
+        error /= 2 * np.sqrt(count)
+        count *= 2
+        if error <= target or count * width * n > _MOST_ENTRIES:
+            return result, error
+    parts = run_all(
+        lambda units: _from_units(images, vectors, units), unit_blocks(n), "Standard errors", False
+    )
+    return covariance(Traces.total(parts)), 0.0

@@ -1,0 +1,156 @@
+"""The trace series for log|I - rho W|, which needs products with W and no factorisation.
+
+With A = W / radius and u = rho * radius = tanh(t):
+
+    any W:              -sum_k u^k tr(A^k) / k
+    real eigenvalues:   -n log(1 + q^2) - 2 sum_k q^k tr(T_k(A)) / k,      q = tanh(t / 2)
+
+The second, in Chebyshev polynomials, converges much faster as u nears 1. The first two or four
+traces are exact, and the others are averages of z'A^k z over random signs z.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse, special
+
+from bayesar.linalg import Array
+from bayesar.linalg.network import Network
+from bayesar.linalg.work import run_all
+
+FEWEST_PROBES = 8
+_CONFIDENCE = 0.99
+
+
+@dataclass(frozen=True)
+class Series:
+    """The traces of orders 1, 2, ..., a row for each probe's estimate of them."""
+
+    traces: Array
+    n: int
+    real: bool
+    #: No trace beyond the last is larger than this.
+    ceiling: float
+
+    def _argument(self, t: Array) -> Array:
+        return np.tanh(t / 2 if self.real else t)
+
+    def values(self, t: Array) -> Array:
+        x, k = self._argument(t), np.arange(1, self.traces.shape[1] + 1)
+        terms = x[..., None] ** k @ (self.traces.mean(axis=0) / k)
+        return -self.n * np.log1p(x**2) - 2 * terms if self.real else -terms
+
+    def noise(self, t: Array) -> Array:
+        """A 99% bound on the error that the probes leave in the slope in t."""
+        x, (probes, order) = self._argument(t), self.traces.shape
+        slopes = (1 - x[..., None] ** 2) * (x[..., None] ** np.arange(order) @ self.traces.T)
+        return noise_bound(slopes.std(axis=-1, ddof=1), probes)
+
+    def truncation(self, t: Array, order: int | None = None) -> Array:
+        """A bound on the slope in t of the terms beyond `order`."""
+        x = np.abs(self._argument(t))
+        return self.ceiling * x ** (order or self.traces.shape[1]) * (1 + x)
+
+    def power_traces(self) -> Array:
+        """tr(A^k) in place of the Chebyshev traces, a row a probe."""
+        if not self.real:
+            return self.traces
+        probes, order = self.traces.shape
+        weights, power = np.zeros((order + 1, order)), np.ones(1)
+        for k in range(order):
+            power = chebyshev.chebmulx(power)
+            weights[: len(power), k] = power
+        return np.column_stack([np.full(probes, self.n), self.traces]) @ weights
+
+
+def noise_bound(sd: Array, probes: int) -> Array:
+    return special.stdtrit(probes - 1, (1 + _CONFIDENCE) / 2) * sd / np.sqrt(probes)
+
+
+def random_signs(n: int, count: int, *seed: int) -> Array:
+    return np.random.default_rng(seed).integers(0, 2, (n, count), dtype=np.int8) * 2.0 - 1
+
+
+def trace_series(network: Network, order: int, probes: int) -> Series:
+    """The series to an even `order`. It depends on its arguments alone, not on earlier calls."""
+    real, width = network.similar is not None, 4 if network.n > 20_000 else FEWEST_PROBES
+    blocks = range(-(-probes // width))
+    known = network.memo.setdefault("probes", {})
+    wanted = [b for b in blocks if b not in known or known[b].shape[-1] < order]
+    if wanted:
+        A = network.spectral_form / network.radius
+        sweep = _chebyshev_traces if real else _power_traces
+        results = run_all(
+            lambda block: sweep(A, random_signs(network.n, width, 1, block), order),
+            wanted,
+            "Estimating traces",
+            threads=A.nnz > 100_000,
+        )
+        known.update(zip(wanted, results, strict=True))
+    estimates = np.concatenate([known[b][..., :order] for b in blocks], axis=1)
+    traces, exact = estimates[0], _exact_traces(network)[:order]
+    traces[:, : len(exact)] = exact
+    ceiling = float(network.n)
+    if not real:
+        # Schur's inequality: |tr A^k| <= ||A^j||^2 (Frobenius) for k >= 2j. On an expander that
+        # is near 1, not n. The factor covers the noise in its estimate.
+        ceiling = min(ceiling, 1 + 4 * estimates[1][:, : order // 2].mean(axis=0).min())
+    return Series(traces, network.n, real, ceiling)
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return np.einsum("ij,ij->j", a, b)
+
+
+def _chebyshev_traces(A: sparse.csr_array, Z: Array, order: int) -> Array:
+    """z'T_k(A)z. Each product gives two orders, since T_(i+j) = 2 T_i T_j - T_(i-j)."""
+    traces = np.empty((1, Z.shape[1], order))
+    before, now = Z, A @ Z
+    first = _dots(Z, now)
+    for k in range(0, order, 2):
+        if k:
+            following = A @ now
+            following *= 2
+            following -= before
+            before, now = now, following
+        traces[0, :, k] = 2 * _dots(before, now) - first
+        traces[0, :, k + 1] = 2 * _dots(now, now) - len(Z)
+    return traces
+
+
+def _power_traces(A: sparse.csr_array, Z: Array, order: int) -> Array:
+    """z'A^k z, and the squared length of A^k z."""
+    traces, power = np.empty((2, Z.shape[1], order)), Z
+    for k in range(order):
+        power = A @ power
+        traces[:, :, k] = _dots(Z, power), _dots(power, power)
+    return traces
+
+
+def square_if_cheap(W: sparse.csr_array, most_products: float) -> sparse.csr_array | None:
+    """W @ W, unless hubs or sheer size would make it large."""
+    return W @ W if np.diff(W.indptr)[W.indices].sum(dtype=float) <= most_products else None
+
+
+def _exact_traces(network: Network) -> Array:
+    if "traces" not in network.memo:
+        A, n, real = network.spectral_form, network.n, network.similar is not None
+        AT = A if real else network.transpose
+        powers = [0.0, A.multiply(AT).sum()]
+        # Transposing the square is slow, so a directed network gets a smaller allowance.
+        square = square_if_cheap(A, 3e7 if real else 1.2e7)
+        if square is not None:
+            fourth = np.square(square.data).sum() if real else square.multiply(square.T).sum()
+            powers += [square.multiply(AT).sum(), fourth]
+        traces = np.array(powers) / network.radius ** np.arange(1, len(powers) + 1)
+        if real:
+            moments = np.concatenate([[n], traces])
+            traces = np.array(
+                [
+                    chebyshev.cheb2poly([0] * k + [1]) @ moments[: k + 1]
+                    for k in range(1, len(moments))
+                ]
+            )
+        network.memo["traces"] = traces
+    return network.memo["traces"]

@@ -1,0 +1,100 @@
+"""Where the eigenvalues of a weights matrix lie, and whether they are real."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as spla
+
+from bayesar.linalg import DENSE_LIMIT, Array
+
+
+def row_of_each_link(W: sparse.csr_array) -> np.ndarray:
+    return np.repeat(np.arange(W.shape[0], dtype=W.indices.dtype), np.diff(W.indptr))
+
+
+def symmetrise(W: sparse.csr_array, WT: sparse.csr_array) -> tuple[sparse.csr_array, Array] | None:
+    """A symmetric A and a positive s with W = diag(1/s) A diag(s), or None if there are none.
+
+    They exist when d_i w_ij = d_j w_ji for some positive d, and then s = sqrt(d).
+    """
+    if not (np.array_equal(W.indptr, WT.indptr) and np.array_equal(W.indices, WT.indices)):
+        return None
+    ratio = WT.data / W.data  # d_i / d_j on the link from i to j
+    if np.any(ratio <= 0):
+        return None
+    rows = row_of_each_link(W)
+
+    def fits(d: Array) -> bool:
+        return bool(np.all(np.abs(ratio * d[W.indices] / d[rows] - 1) < 1e-10))
+
+    # Row-standardised 0/1 links are the usual case, and there d is the number of neighbours.
+    d = np.maximum(np.diff(W.indptr), 1.0)
+    if not fits(d):
+        log_d = _potential(W, np.log(ratio))
+        if np.abs(log_d).max() > 50 or not fits(d := np.exp(log_d)):
+            return None
+    A = sparse.csr_array((W.data * np.sqrt(ratio), W.indices, W.indptr), shape=W.shape)
+    return A, np.sqrt(d)
+
+
+def _potential(W: sparse.csr_array, step: Array) -> Array:
+    """The v with v_i - v_j = step_ij along a spanning forest of the links, zero at its roots."""
+    n = W.shape[0]
+    links = sparse.csr_array((np.ones(W.nnz), W.indices, W.indptr), shape=W.shape)
+    _, component = csgraph.connected_components(links, directed=False)
+    roots = np.unique(component, return_index=True)[1]
+    parent = csgraph.dijkstra(links, indices=roots, return_predecessors=True, min_only=True)[1]
+    parent[roots] = roots
+    rows = row_of_each_link(W)
+    on_forest = parent[rows] == W.indices
+    v = np.zeros(n)
+    v[rows[on_forest]] = step[on_forest]
+    # Each pass doubles the length of the path to the root that v has summed.
+    while not np.array_equal(parent, above := parent[parent]):
+        v, parent = v + v[parent], above
+    return v
+
+
+def cyclic_part(W: sparse.csr_array) -> sparse.csr_array:
+    """W without the links that lie on no cycle. They move no eigenvalue, but they make W
+    defective, and then computed eigenvalues can be far off."""
+    _, component = csgraph.connected_components(W, connection="strong")
+    cyclic = W.copy()
+    cyclic.data[component[row_of_each_link(W)] != component[W.indices]] = 0
+    cyclic.eliminate_zeros()
+    return cyclic
+
+
+def eigenvalues(W: sparse.csr_array, symmetric: sparse.csr_array | None) -> np.ndarray:
+    """All of them, from a dense matrix: the caller bounds n."""
+    if symmetric is not None:
+        return np.linalg.eigvalsh(symmetric.toarray())
+    return np.linalg.eigvals(cyclic_part(W).toarray())
+
+
+def spectral_radius(W: sparse.csr_array, symmetric: sparse.csr_array | None) -> float:
+    """The largest modulus of an eigenvalue, never less and at most 1e-4 more.
+
+    The largest row sum stands in where the rows are standardised (it is the radius, unless links
+    lead to islands), where the radius is zero, and where the iteration does not converge.
+    """
+    sums = abs(W).sum(axis=1)
+    norm = float(sums.max())
+    if W.data.min() > 0 and sums[sums > 0].min() > norm * (1 - 1e-5):
+        return 1.0 if abs(norm - 1) < 1e-12 else norm
+    core = cyclic_part(W) if symmetric is None else symmetric
+    n = W.shape[0]
+    if core.nnz == 0:
+        return norm
+    if n > DENSE_LIMIT // 5:
+        tolerance = 1e-11 if n <= 20_000 else 1e-4
+        largest = spla.eigs if symmetric is None else spla.eigsh
+        start = np.random.default_rng(0).uniform(0.5, 1.5, n)
+        try:
+            top = largest(core, k=1, v0=start, tol=tolerance, maxiter=500, ncv=30)[0][0]
+            return min(norm, float(abs(top)) * (1 + tolerance))
+        except spla.ArpackError:
+            if n > DENSE_LIMIT:
+                return norm
+    radius = float(np.abs(eigenvalues(W, symmetric)).max())
+    return radius if radius > 1e-8 * norm else norm
