@@ -1,0 +1,46 @@
+"""Example data, from the R package spData (CC0).
+
+Each function returns a DataFrame and a row-standardised libpysal Graph whose ids are the frame's
+index, so the two stay matched if the rows are sorted.
+"""
+
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+__all__ = ["boston", "columbus", "elect80"]
+
+
+def columbus() -> tuple[pd.DataFrame, Any]:
+    """Crime in 49 neighbourhoods of Columbus, Ohio (Anselin, 1988): CRIME ~ INC + HOVAL."""
+    return _load("columbus")
+
+
+def boston() -> tuple[pd.DataFrame, Any]:
+    """House values in 506 Boston tracts (Harrison and Rubinfeld, 1978; corrected by Gilley and
+    Pace, 1996). The outcome is log_value."""
+    return _load("boston")
+
+
+def elect80() -> tuple[pd.DataFrame, Any]:
+    """Turnout in 3,107 US counties in 1980 (Pace and Barry, 1997), four of them islands:
+    log_turnout ~ log_college + log_homeownership + log_income."""
+    return _load("elect80")
+
+
+def _load(name: str) -> tuple[pd.DataFrame, Any]:
+    from libpysal.graph import Graph
+
+    def read(stem: str) -> pd.DataFrame:
+        with (files(__package__) / f"{stem}.csv.gz").open("rb") as file:
+            return pd.read_csv(file, compression="gzip")
+
+    data, links = read(name).drop(columns="id"), read(f"{name}_edges") - 1
+    links["weight"] = 1 / links.groupby("focal").neighbor.transform("size")
+    # A Graph marks an island by a link to itself of weight zero.
+    islands = np.setdiff1d(data.index, links.focal)
+    loops = pd.DataFrame({"focal": islands, "neighbor": islands, "weight": 0.0})
+    links = pd.concat([links, loops]).set_index(["focal", "neighbor"]).sort_index()
+    return data, Graph(links.weight, transformation="R", is_sorted=True)

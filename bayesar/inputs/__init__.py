@@ -1,0 +1,1 @@
+"""A user's table, formula and weights, checked and aligned into arrays."""

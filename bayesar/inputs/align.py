@@ -1,0 +1,102 @@
+"""Weights put in the order of the data, reduced to the rows that are kept, and standardised."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesar.errors import InputError, listing, warn
+from bayesar.inputs.ids import require_unique, rows_of
+from bayesar.inputs.weights import (
+    Weights,
+    canonical_matrix,
+    read_weights,
+    row_standardised,
+    rows_sum_to_one,
+)
+
+
+def aligned_weights(
+    source: Any,
+    name: str,
+    units: pd.Index,
+    id_column: str | None,
+    keep: np.ndarray,
+    standardize: bool | str,
+) -> tuple[sparse.csr_array, list[str]]:
+    """The matrix to use, and what was done to it, in words."""
+    weights = read_weights(source, name)
+    W, notes = _in_order(weights, name, units, id_column), list(weights.notes)
+    binary, summed_to_one = bool(np.all(W.data == 1)), rows_sum_to_one(W)
+    rescale = binary if standardize == "auto" else bool(standardize)
+    how = "row-standardised" if rescale else "used as given"
+    if not rescale and summed_to_one:
+        how += " (its rows sum to one)"
+
+    if not keep.all():
+        linked = np.diff(W.indptr)[keep] > 0
+        W = canonical_matrix(W[keep][:, keep])
+        units = units[keep]
+        if W.nnz == 0:
+            raise InputError(f"No links of {name} are left once incomplete rows are dropped.")
+        if summed_to_one and not rescale:
+            rescale, how = True, "row-standardised again after rows were dropped"
+        if (stranded := units[linked & (np.diff(W.indptr) == 0)]).size:
+            notes.append(f"Dropping rows made new islands in {name}: {listing(stranded)}.")
+            warn(notes[-1])
+
+    counts = np.diff(W.indptr)
+    if rescale:
+        if (bad := units[(counts > 0) & (W.sum(axis=1) <= 0)]).size:
+            raise InputError(
+                f"{name} cannot be row-standardised: the weights of units {listing(bad)} do not "
+                "have a positive sum. Use standardize=False."
+            )
+        W = row_standardised(W)
+    if W.nnz == len(units) * (len(units) - 1) and np.allclose(W.data, W.data[0], 1e-9, 0):
+        raise InputError(
+            f"{name} links every unit to every other with equal weights, so the spatial "
+            "parameter is not identified. Use weights that tell near from far."
+        )
+    islands = units[counts == 0]
+    about = f"{len(islands):,} islands ({listing(islands)})" if len(islands) else "no islands"
+    return W, [f"{name}: {W.nnz:,} links, {how}; {about}.", *notes]
+
+
+def _in_order(
+    weights: Weights, name: str, units: pd.Index, id_column: str | None
+) -> sparse.csr_array:
+    W, n = weights.matrix, len(units)
+    size = W.shape[0] if weights.ids is None else weights.declared
+    if size not in (None, n):
+        raise InputError(
+            f"{name} is for {size:,} units ({size:,} x {size:,}), but the data has {n:,} rows. It "
+            "needs one row and one column for each row of the data, in the same order."
+        )
+    if weights.ids is None:
+        return W
+
+    where = "the data's index" if id_column is None else f"the column {id_column!r}"
+    require_unique(units, where)
+    require_unique(weights.ids, name)
+    rows = rows_of(weights.ids, units)
+    named = np.zeros(n, dtype=bool)
+    named[rows[rows >= 0]] = True
+    faults = []
+    if (rows < 0).any():
+        faults.append(f"{name} has ids that the data lacks ({listing(weights.ids[rows < 0])})")
+    if weights.names_every_unit and not named.all():
+        faults.append(f"the data has ids that {name} lacks ({listing(units[~named])})")
+    if faults:
+        raise InputError(
+            f"The {W.shape[0]:,} ids of {name} do not match the {n:,} in {where}: "
+            f"{', and '.join(faults)}. Name the column that holds the ids with ids=, and give "
+            "both the same units."
+        )
+    if not named.all():
+        warn(f"{name} never names these units, so they are islands: {listing(units[~named])}.")
+    links = W.tocoo()
+    return canonical_matrix(
+        sparse.coo_array((links.data, (rows[links.row], rows[links.col])), (n, n))
+    )

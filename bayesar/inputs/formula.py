@@ -1,0 +1,141 @@
+"""A formula and a table, as the outcome and the design matrix."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from bayesar.errors import InputError, listing, unknown
+from bayesar.linalg import Array
+
+
+@dataclass(frozen=True)
+class Design:
+    y: Array
+    X: Array
+    outcome: str
+    columns: list[str]
+    #: The columns of X that each term of the formula makes, the intercept apart.
+    terms: dict[str, list[int]]
+    intercept: int | None
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A plain pandas frame that can be changed without touching the user's own."""
+    try:
+        if type(data).__module__.startswith("polars"):  # Its to_pandas needs pyarrow.
+            return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
+        frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"The data (a {type(data).__name__}) cannot be read as a table: {error} Pass a "
+            "pandas or Polars frame, or a dict of arrays of one length."
+        ) from None
+    return frame.copy(deep=False)
+
+
+def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
+    """The parsed formula, and the columns that it uses."""
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be text like 'y ~ x', not a {type(formula).__name__}.")
+    available = {"__formulaic_variables_available__": [str(name) for name in frame.columns]}
+    try:
+        parsed = formulaic.Formula.from_spec(formula, context=available)
+        factors = [f for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors]
+    except AttributeError:
+        raise InputError(f"The formula {formula!r} must have the form 'y ~ x1 + x2'.") from None
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"The formula {formula!r} cannot be parsed: {reason}") from None
+
+    used: list[str] = []
+    for factor in factors:
+        if factor.eval_method.value == "lookup":
+            used.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            used += _names_in(factor.expr, frame.columns)
+    for name in used:
+        if name not in frame.columns:
+            raise unknown("column", name, frame.columns)
+        if (frame.columns == name).sum() > 1:
+            raise InputError(f"The data has more than one column named {name!r}. Rename one.")
+    return parsed, list(dict.fromkeys(used))
+
+
+def _names_in(code: str, columns: pd.Index) -> list[str]:
+    """Columns named in a transform. A name that is no column fails later, when it is evaluated."""
+    quoted = r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|'[^']*'|\"[^\"]*\""
+    names = ["".join(groups) for groups in re.findall(quoted, code)]
+    names += re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", re.sub(quoted, "", code))
+    return [name for name in names if name in columns]
+
+
+def _refuse_numbers_as_text(column: pd.Series, units: pd.Index) -> None:
+    """A stray word makes a column of numbers text, which would become a factor of many levels."""
+    numbers = pd.to_numeric(column, errors="coerce")
+    if numbers.notna().mean() > 0.5 and numbers.nunique() > min(10, len(column) // 2):
+        words = np.flatnonzero(numbers.isna())
+        cell = f": row {units[words[0]]} has {column.iloc[words[0]]!r}" if words.size else ""
+        raise InputError(
+            f"The column {column.name!r} holds numbers stored as text{cell}. Convert it with "
+            f"pandas.to_numeric, or write C({column.name}) if it is a factor."
+        )
+
+
+def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index) -> Design:
+    """The design for a frame of the used columns, complete. `available` are all the data's."""
+    frame = frame.infer_objects().reset_index(drop=True)
+    bare = {f.expr for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors}
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.cat.remove_unused_categories()
+        elif pd.api.types.is_numeric_dtype(column):
+            frame[name] = _widened(column)
+        elif name in bare:
+            if column.dtype.kind in "mM":
+                raise InputError(f"The column {name!r} holds times. Convert it to a number.")
+            _refuse_numbers_as_text(column, units)
+            frame[name] = column.astype(str).astype("category")
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            left, right = parsed.get_model_matrix(frame, context={}, na_action="ignore")
+        y, X = (np.asarray(side, dtype=float) for side in (left, right))
+    except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
+        if missing := re.search(r"name '(\w+)' is not defined", str(error)):
+            called = re.search(rf"\b{missing[1]}\(", str(error))
+            choices = ("function", TRANSFORMS) if called else ("column", available)
+            raise unknown(choices[0], missing[1], choices[1]) from None
+        raise InputError(f"The formula cannot be evaluated: {error}") from None
+    if y.shape[1] != 1:
+        raise InputError(
+            f"The outcome must be one numeric column, but it makes {y.shape[1]}: "
+            f"{listing(left.columns)}."
+        )
+    for values, names in ((y, left.columns), (X, right.columns)):
+        if not np.isfinite(values).all():
+            j = np.flatnonzero(~np.isfinite(values).all(axis=0))[0]
+            rows = np.flatnonzero(~np.isfinite(values[:, j]))
+            kind = "NaN" if np.isnan(values[rows[0], j]) else "infinite"
+            raise InputError(
+                f"{names[j]!r} is {kind} in rows {listing(units[rows])}. Every value must be "
+                "finite: mend those rows, or the transform that gives them."
+            )
+    terms = {str(term): list(columns) for term, columns in right.model_spec.term_indices.items()}
+    intercept = terms.pop("1", [None])[0]
+    return Design(y[:, 0].copy(), X.copy(), left.columns[0], list(right.columns), terms, intercept)
+
+
+def _widened(column: pd.Series) -> pd.Series:
+    """Narrow types overflow or round in a product or a square."""
+    if pd.api.types.is_bool_dtype(column):
+        return column.astype(bool)
+    if column.dtype.kind == "c":
+        raise InputError(f"The column {column.name!r} holds complex numbers. Use real ones.")
+    # Small integers stay integers, so that a factor's levels read 1 and not 1.0.
+    small = pd.api.types.is_integer_dtype(column) and column.abs().max() < 2**15
+    return column.astype(np.int64 if small else float)

@@ -1,0 +1,153 @@
+"""Everything that a model is given, as arrays that are known to be sound."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.align import aligned_weights
+from bayesar.inputs.formula import Design, as_frame, build, parse
+from bayesar.inputs.ids import require_unique
+from bayesar.linalg import Array
+from bayesar.linalg.thin import independent_columns, least_squares, r_factor
+
+
+@dataclass(frozen=True)
+class Inputs:
+    y: Array
+    X: Array
+    #: A label for each column of X: `beta[...]`, then the Durbin terms' `gamma[...]`.
+    labels: list[str]
+    intercept: int | None
+    units: pd.Index
+    weights: dict[str, sparse.csr_array]
+    notes: list[str]
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    weights: Mapping[str, Any],
+    *,
+    spatial_parameters: int,
+    durbin: bool | Sequence[str],
+    ids: str | None,
+    standardize: bool | str,
+    missing: str,
+) -> Inputs:
+    if missing not in ("raise", "drop"):
+        raise unknown("value of missing=", missing, ["raise", "drop"])
+    if standardize not in ("auto", True, False):
+        raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
+    frame = as_frame(data)
+    parsed, used = parse(formula, frame)
+    units = _units(frame, ids)
+    keep = _complete_rows(frame[used], units, missing)
+    design = build(parsed, frame.loc[keep, used], units[keep], frame.columns)
+    lagged = _durbin_columns(design, durbin)
+
+    n, parameters = int(keep.sum()), len(design.columns) + len(lagged) + spatial_parameters + 1
+    if n < parameters:
+        raise InputError(
+            f"There are fewer rows ({n}) than parameters ({parameters}). Use more units, or "
+            "fewer terms and factor levels."
+        )
+    matrices, notes = {}, [f"{n:,} units."]
+    if not keep.all():
+        notes.append(f"Rows dropped for missing values: {listing(units[~keep])}.")
+        warn(notes[-1])
+    for name, source in weights.items():
+        matrices[name], about = aligned_weights(source, name, units, ids, keep, standardize)
+        notes += about
+
+    X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]]) if lagged else design.X
+    labels = [f"beta[{name}]" for name in design.columns]
+    labels += [f"gamma[{design.columns[j]}]" for j in lagged]
+    names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
+    _require_identified(X, design, matrices["W"], names)
+    return Inputs(design.y, X, labels, design.intercept, units[keep], matrices, notes)
+
+
+def _units(frame: pd.DataFrame, ids: str | None) -> pd.Index:
+    if ids is None or (isinstance(ids, str) and ids == frame.index.name and ids not in frame):
+        return frame.index.to_flat_index()
+    if not pd.api.types.is_scalar(ids):
+        raise InputError(f"ids must be the name of a column, not a {type(ids).__name__}.")
+    if ids not in frame.columns:
+        raise unknown("id column", ids, frame.columns)
+    units = pd.Index(frame[ids].to_numpy())
+    if units.hasnans:
+        rows = listing(frame.index[units.isna()])
+        raise InputError(f"The id column {ids!r} is missing in rows {rows}. Give each unit an id.")
+    require_unique(units, f"the column {ids!r}")
+    return units
+
+
+def _complete_rows(frame: pd.DataFrame, units: pd.Index, missing: str) -> np.ndarray:
+    absent = frame.isna()
+    if missing == "raise" and (columns := frame.columns[absent.any()]).size:
+        places = [f"{name!r} in rows {listing(units[absent[name]])}" for name in columns[:5]]
+        raise InputError(
+            f"The data has missing values (NaN): {'; '.join(places)}. Fill them in, or pass "
+            "missing='drop' to remove those units from the data and from the weights."
+        )
+    keep = ~absent.any(axis=1).to_numpy()
+    if not keep.any():
+        raise InputError("The data has no complete rows for the columns in the formula.")
+    return keep
+
+
+def _durbin_columns(design: Design, durbin: bool | Sequence[str]) -> list[int]:
+    if durbin is None or isinstance(durbin, bool | np.bool_):
+        return [j for columns in design.terms.values() for j in columns] if durbin else []
+    if not pd.api.types.is_list_like(durbin) and not isinstance(durbin, str):
+        raise InputError(f"durbin must be True, False or a list of terms, not {durbin!r}.")
+    choices = {name: [j] for j, name in enumerate(design.columns) if j != design.intercept}
+    choices |= design.terms
+    compact = {name.replace(" ", ""): columns for name, columns in choices.items()}
+    chosen: set[int] = set()
+    for term in [durbin] if isinstance(durbin, str) else durbin:
+        if (key := str(term).replace(" ", "")) not in compact:
+            raise unknown("Durbin term", term, choices)
+        chosen.update(compact[key])
+    return sorted(chosen)
+
+
+def _require_identified(X: Array, design: Design, W: sparse.csr_array, names: list[str]) -> None:
+    y, p = design.y, X.shape[1]
+    if np.ptp(y) == 0:
+        raise InputError(f"The outcome {design.outcome!r} is constant: there is nothing to fit.")
+    R = r_factor([X, W @ y, y])
+    kept = independent_columns(R)
+    j = next((j for j in range(p + 2) if j not in kept), None)
+    if j is None:
+        return
+    if j >= p:
+        lag = (
+            " and its own spatial lag"
+            if p + 1 in independent_columns(R * (np.arange(p + 2) != p))
+            else ""
+        )
+        raise InputError(
+            f"The outcome {design.outcome!r} is fitted exactly by the covariates{lag}, so the "
+            "error variance is zero. Remove the covariate that is computed from it."
+            if p + 1 not in kept
+            else f"The spatial lag of {design.outcome!r} is a combination of the covariates, so "
+            "the spatial parameter is not identified. Remove the covariate that repeats it."
+        )
+    if np.ptp(X[:, j]) == 0:
+        raise InputError(
+            f"The column {names[j]!r} is constant, so it adds nothing to an intercept and its "
+            "coefficient is not identified. Remove it from the formula."
+        )
+    shares = np.abs(least_squares(R[:, :j], R[:, j])) * np.linalg.norm(R[:, :j], axis=0)
+    partners = [names[k] for k in np.flatnonzero(shares > 1e-7 * np.linalg.norm(R[:, j]))]
+    way_out = "from the formula" if j < len(design.columns) else "from durbin="
+    raise InputError(
+        f"The column {names[j]!r} is collinear with {listing(partners)}, so their coefficients "
+        f"are not identified. Remove it {way_out}."
+    )

@@ -1,0 +1,167 @@
+"""Every accepted kind of W, as one canonical sparse matrix and the ids that came with it."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesar.errors import InputError, listing, warn
+from bayesar.inputs.ids import canonical
+from bayesar.inputs.weight_files import Links, links_of_table, read_links
+from bayesar.linalg.spectrum import row_of_each_link
+
+
+@dataclass(frozen=True)
+class Weights:
+    matrix: sparse.csr_array
+    ids: pd.Index | None = None
+    #: False for a bare list of links, which has no way to name an island.
+    names_every_unit: bool = True
+    #: How many units a file's header claims.
+    declared: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def read_weights(W: Any, name: str = "W") -> Weights:
+    """A checked copy of W. `name` is what error messages call it."""
+    library = {cls.__module__.split(".")[0] for cls in type(W).__mro__}
+    if isinstance(W, str | os.PathLike):
+        return _from_links(read_links(Path(W)), name)
+    if "libpysal" in library:
+        matrix, ids = _from_libpysal(W)
+    elif "networkx" in library:
+        import networkx
+
+        # Parallel edges are one link, unless they carry weights to add up.
+        if W.is_multigraph() and not networkx.get_edge_attributes(W, "weight"):
+            W = networkx.DiGraph(W)
+        ids = pd.Index(list(W), tupleize_cols=False)
+        matrix = networkx.to_scipy_sparse_array(W) if len(W) else np.zeros((0, 0))
+    elif isinstance(W, pd.DataFrame):
+        if not W.columns.isin(W.index).all() or W.shape[0] != W.shape[1]:
+            return _from_links(links_of_table(W, f"the data frame {name}"), name)
+        matrix, ids = W[W.index].to_numpy(), W.index
+    else:
+        matrix, ids = W, None
+    return Weights(_checked(matrix, ids, name), ids)
+
+
+def matrix_as_given(W: Any, name: str = "W") -> sparse.csr_array:
+    """W for a model with no table to match it to: units are in W's order, or sorted by id."""
+    weights = read_weights(W, name)
+    if weights.declared not in (None, weights.matrix.shape[0]):
+        raise InputError(
+            f"{name} declares {weights.declared:,} units and names {weights.matrix.shape[0]:,}, so "
+            "the islands' places are unknown. Pass a matrix, such as `model.W`."
+        )
+    return weights.matrix
+
+
+def _from_libpysal(W: Any) -> tuple[Any, pd.Index | None]:
+    if not hasattr(W, "unique_ids"):
+        order = getattr(W, "id_order", None)
+        return W.sparse, None if order is None else pd.Index(order, tupleize_cols=False)
+    ids, links = W.unique_ids, W.adjacency
+    pairs = tuple(
+        ids.get_indexer(level)[codes]
+        for level, codes in zip(links.index.levels, links.index.codes, strict=True)
+    )
+    return sparse.coo_array((links.to_numpy(dtype=float), pairs), shape=(len(ids),) * 2), ids
+
+
+def _from_links(links: Links, name: str) -> Weights:
+    if links.units is not None:
+        ids = links.units
+    else:
+        ids = pd.Index(pd.unique(np.concatenate([links.focal, links.neighbor])))
+        numbers = pd.to_numeric(ids, errors="coerce")
+        ids = ids[np.argsort(canonical(ids) if numbers.hasnans else numbers)]
+    table = pd.DataFrame({"i": ids.get_indexer(links.focal), "j": ids.get_indexer(links.neighbor)})
+    if (table.j < 0).any():
+        raise InputError(
+            f"{name} has neighbours with no entry of their own: "
+            f"{listing(pd.unique(links.neighbor[table.j < 0]))}. Add them, or remove the links."
+        )
+    table = table.assign(weight=links.weight).drop_duplicates()
+    if (clash := table.duplicated(["i", "j"])).any():
+        i, j = table.loc[clash, ["i", "j"]].iloc[0]
+        raise InputError(
+            f"{name} gives the link from {ids[i]} to {ids[j]} two different weights. Keep one."
+        )
+    raw = sparse.coo_array((table.weight, (table.i, table.j)), shape=(len(ids),) * 2)
+    matrix = _checked(raw, ids, name)
+    if matrix.multiply(matrix.T).nnz == 0:
+        warn(
+            f"No link in {name} has a link back, so it is read as a directed network. If "
+            "neighbours are mutual, list each pair in both directions."
+        )
+    return Weights(matrix, ids, links.units is not None, links.declared, links.notes)
+
+
+def _checked(raw: Any, ids: pd.Index | None, name: str) -> sparse.csr_array:
+    values = raw
+    if not sparse.issparse(raw):
+        try:
+            values = np.asarray(raw)
+            values = values if values.dtype.kind == "c" else values.astype(float)
+        except (TypeError, ValueError):
+            values = np.asarray(None)
+    if values.ndim == 0 or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} cannot be read as a matrix of real weights (it is a {type(raw).__name__}). "
+            "Pass a libpysal Graph or W, a SciPy sparse matrix, a NumPy array, a NetworkX graph, "
+            "or the path of a .gal file, a .gwt file or an edge list."
+        )
+    if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        raise InputError(
+            f"{name} must be square, with a row and a column for each unit, but its shape is "
+            f"{values.shape}."
+        )
+    matrix = canonical_matrix(values)
+
+    def unit(position: int) -> Any:
+        return position if ids is None else ids[position]
+
+    if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
+        row, column = row_of_each_link(matrix)[bad[0]], matrix.indices[bad[0]]
+        raise InputError(
+            f"{name} is not finite at row {unit(row)}, column {unit(column)}: it is "
+            f"{matrix.data[bad[0]]} ({bad.size:,} such weights in all). Use 0 for no link; an "
+            "island's row is all zeros."
+        )
+    if (loops := np.flatnonzero(matrix.diagonal())).size:
+        raise InputError(
+            f"{name} has a non-zero diagonal at units {listing(map(unit, loops))}. A unit cannot "
+            "be its own neighbour: set the diagonal to zero."
+        )
+    if matrix.nnz == 0:
+        raise InputError(
+            f"{name} is all zeros. With no links the spatial parameter is not identified: check "
+            "how the weights were built."
+        )
+    return matrix
+
+
+def canonical_matrix(values: Any) -> sparse.csr_array:
+    """A copy in CSR form: doubles, sorted narrow indices, no duplicates and no stored zeros."""
+    matrix = sparse.csr_array(values, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def rows_sum_to_one(W: sparse.csr_array) -> bool:
+    """Islands apart, and up to the rounding of weights that were saved as text."""
+    return bool(np.all(np.abs(W.sum(axis=1)[np.diff(W.indptr) > 0] - 1) < 1e-4))
+
+
+def row_standardised(W: sparse.csr_array) -> sparse.csr_array:
+    sums = np.repeat(W.sum(axis=1), np.diff(W.indptr))
+    return sparse.csr_array((W.data / sums, W.indices, W.indptr), shape=W.shape)
