@@ -1,0 +1,1 @@
+"""Point estimators, one a file: arrays in, numbers out, and no PyMC."""

@@ -1,0 +1,56 @@
+"""Every local maximum of a cheap function on a stable interval: a scan, then a zoom on each."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesar.linalg import Array
+
+#: Dense near the ends, where the likelihood changes fastest. It stops 2e-6 short of them.
+SCAN = np.tanh(np.sinh(np.linspace(-2.63, 2.63, 161)))
+_STEPS = np.linspace(0, 1, 33)
+
+
+def at_edge(value: float, radius: float) -> bool:
+    return abs(value) * radius > SCAN[-2]
+
+
+def _zoom(f: Callable[[Array], Array], scan: Array, best: Array) -> Array:
+    """The maximum between the neighbours of each scan[best]. `f` maps (..., k) to (..., k)."""
+    low, high = scan[np.maximum(best - 1, 0)], scan[np.minimum(best + 1, len(scan) - 1)]
+    for _ in range(6):
+        points = low[..., None] + (high - low)[..., None] * _STEPS
+        best = f(points).argmax(axis=-1)
+        low, high = (
+            low + (high - low) * _STEPS[np.clip(best + side, 0, len(_STEPS) - 1)]
+            for side in (-1, 1)
+        )
+    return (low + high) / 2
+
+
+def highest(f: Callable[[Array], Array], radius: float) -> Array:
+    """The highest maximum of each of a batch of functions, which `f` evaluates together."""
+    scan = SCAN / radius
+    return _zoom(f, scan, f(scan).argmax(axis=-1))
+
+
+def peaks(f: Callable[[Array], Array], radius: float) -> Array:
+    """All the local maxima, the highest first. An end counts when f rises towards it."""
+    scan = SCAN / radius
+    found = _zoom(f, scan, prominent(f(scan), 1e-4))
+    return found[np.argsort(-f(found))]
+
+
+def prominent(heights: Array, least: float) -> Array:
+    """The positions of peaks that rise at least so far above the pass to any higher point."""
+    padded = np.concatenate([[-np.inf], heights, [-np.inf]])
+    candidates = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
+
+    def stands_out(k: int) -> bool:
+        for side in (heights[:k][::-1], heights[k + 1 :]):
+            higher = np.flatnonzero(side > heights[k])
+            if higher.size and side[: higher[0] + 1].min() > heights[k] - least:
+                return False
+        return True
+
+    return np.array([k for k in candidates if stands_out(k)], dtype=int)
