@@ -1,0 +1,29 @@
+"""Bayesian spatial autoregressive models in PyMC, beside their frequentist estimators.
+
+The names here are the public interface. The subpackages, `datasets` apart, are private.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from bayesar import datasets
+from bayesar.api.sar import SAR
+from bayesar.bayes.logdet import LogDet
+from bayesar.errors import BayesarWarning, InputError
+
+if TYPE_CHECKING:
+    from bayesar.bayes.distribution import SARNormal
+
+__version__ = "0.1.0"
+__all__ = ["SAR", "BayesarWarning", "InputError", "LogDet", "SARNormal", "datasets"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "SARNormal":  # It needs PyMC, which takes seconds to import.
+        from bayesar.bayes.distribution import SARNormal
+
+        return SARNormal
+    raise AttributeError(f"module 'bayesar' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

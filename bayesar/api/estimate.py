@@ -1,0 +1,113 @@
+"""The result of every point estimator."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesar.api.tables import critical_value, noted
+from bayesar.errors import InputError, warn
+from bayesar.estimators.likelihood import log_likelihood
+from bayesar.estimators.problem import Fit
+from bayesar.linalg import Array
+from bayesar.linalg.accuracy import Accuracy
+from bayesar.linalg.work import one_blas_thread
+
+if TYPE_CHECKING:
+    from bayesar.api.model import Model
+
+_SE_ERROR_WORTH_A_WARNING = 0.01
+_LLF_ERROR_WORTH_A_WARNING = 0.5
+
+
+class Estimate:
+    """A point estimate, read as in statsmodels. Standard errors are computed when first wanted."""
+
+    def __init__(self, model: "Model", method: str, fit: Fit) -> None:
+        self.model, self.method, self._fit = model, method, fit
+        self._labels = [*model._problem.engines, *model._inputs.labels, "sigma2"]
+
+    @property
+    def params(self) -> pd.Series:
+        point = self._fit.point
+        values = [*point.spatial(self.model._problem.engines), *point.beta, point.sigma2]
+        return pd.Series(values, self._labels)
+
+    @cached_property
+    def _covariance(self) -> tuple[Array, float]:
+        try:
+            with one_blas_thread():
+                covariance, error = self._fit.covariance()
+        except np.linalg.LinAlgError:
+            covariance, error = np.full((len(self._labels),) * 2, np.nan), 0.0
+        if not np.all(np.diag(covariance) > 0):
+            raise InputError(
+                f"The {self.method} estimate has no standard errors: its parameters are not "
+                "identified at this point. Add a covariate that matters, or use sample()."
+            )
+        if error > _SE_ERROR_WORTH_A_WARNING:
+            warn(f"The standard errors rest on estimated traces, and are uncertain by {error:.1%}.")
+        return (covariance + covariance.T) / 2, error
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._covariance[0], self._labels, self._labels, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self._covariance[0])), self._labels)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, against zero, from the normal distribution."""
+        return 2 * special.ndtr(-(self.params / self.bse).abs())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        reach = critical_value(alpha) * self.bse
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    @cached_property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood at the estimate, constants included."""
+        with one_blas_thread():
+            value, error = log_likelihood(self.model._problem, self._fit.point)
+        if error > _LLF_ERROR_WORTH_A_WARNING:
+            warn(
+                f"This log-likelihood rests on the trace series and may be off by {error:.2g}. "
+                "To compare models more finely, use logdet='cholesky' or 'lu'."
+            )
+        return value
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self._labels) - 2 * self.llf
+
+    @property
+    def resid(self) -> pd.Series:
+        """The estimated independent errors, by unit."""
+        return pd.Series(self.model._problem.errors(self._fit.point), self.model._inputs.units)
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """The log-determinant's method and its effect on the estimate; None if none was needed."""
+        return self._fit.accuracy
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What only some methods have: the QMLE's "maxima", and the AMLE's "order"."""
+        return dict(self._fit.details)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        columns = {"estimate": self.params, "se": self.bse, "z": self.params / self.bse}
+        table = pd.DataFrame(columns | {"p_value": self.pvalues}).join(self.conf_int(alpha))
+        notes = [f"{self.model!r} by {self.method}; {100 * (1 - alpha):g}% intervals."]
+        notes += [*self.model._inputs.notes, *self._fit.notes, *self._fit.warnings]
+        if self.accuracy:
+            notes.append(str(self.accuracy))
+        if error := self._covariance[1]:
+            notes.append(f"Estimated traces leave about {error:.2%} of error in the SEs.")
+        return noted(table, notes)
+
+    def __repr__(self) -> str:
+        return f"Estimate of {self.model!r} by {self.method}\n{self.params.to_string()}"

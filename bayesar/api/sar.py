@@ -1,0 +1,22 @@
+"""The spatial lag model."""
+
+from typing import ClassVar
+
+from bayesar.api.model import Model
+from bayesar.estimators.amle import fit_amle
+from bayesar.estimators.qmle import fit_qmle
+from bayesar.estimators.qsm import fit_qsm, fit_qsm_improved
+from bayesar.estimators.two_stage import fit_2sls
+
+
+class SAR(Model):
+    """y = rho W y + X beta + e, with independent errors of variance sigma2."""
+
+    _spatial = ("rho",)
+    _methods: ClassVar = {
+        "qmle": fit_qmle,
+        "qsm": fit_qsm,
+        "qsm_improved": fit_qsm_improved,
+        "amle": fit_amle,
+        "2sls": fit_2sls,
+    }

@@ -1,0 +1,78 @@
+"""`LogDet`: log|I - rho W| for people who write their own model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesar.errors import warn
+from bayesar.inputs.weights import matrix_as_given
+from bayesar.linalg.accuracy import Accuracy
+from bayesar.linalg.curve import Curve
+from bayesar.linalg.logdet import Engine, Mass
+from bayesar.linalg.network import Network
+from bayesar.linalg.work import one_blas_thread
+
+
+class LogDet:
+    """log|I - rho W| as a function of rho, for W as given (it is not standardised).
+
+    `method` is "auto", "eigen", "cholesky", "lu" or "trace". Call the object on a symbolic rho in
+    a PyMC model, or use `evaluate` on numbers. Outside `bounds` both give -inf.
+    """
+
+    def __init__(self, W: Any, method: str = "auto") -> None:
+        self._network = Network.of(matrix_as_given(W))
+        self._engine = Engine(self._network, method)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The stable interval of rho: (-1/r, 1/r), with r the spectral radius of W."""
+        return self._network.bounds
+
+    @property
+    def method(self) -> str:
+        """The method behind the symbolic function, with "auto" resolved."""
+        return self._engine.exact_method if self._engine.whole_plan().panels else "trace"
+
+    @cached_property
+    def _curve(self) -> Curve:
+        if self.method == "trace" and self._engine.method == "auto":
+            warn(
+                "W is too costly to factorise across its whole interval, so the log-determinant "
+                "is a trace series. After sampling, check `logdet.accuracy(rho_draws)`. Pass "
+                "LogDet(W, method='trace') to accept this, or 'cholesky' or 'lu' to wait."
+            )
+        with one_blas_thread():
+            return self._engine.curve(self._engine.whole_plan())
+
+    def __call__(self, rho: Any) -> Any:
+        """The symbolic value, by the PyTensor Op, with first and second derivatives."""
+        from bayesar.bayes.op import logdet
+
+        return logdet(self._curve.table, rho)
+
+    def evaluate(self, rho: Any) -> Any:
+        """The value at a number, or at each of an array of them."""
+        with one_blas_thread():
+            values, errors = self._engine.at(np.asarray(rho, dtype=float))
+        if self._engine.method == "auto" and np.any(errors > 0.01):
+            warn(
+                f"W is too costly to factorise, so this is a trace series, within {errors.max():.2g} "
+                "of the truth. Pass method='trace' to accept this; `error(rho)` gives the bound."
+            )
+        return values[()]
+
+    def error(self, rho: Any) -> Any:
+        """A bound on the absolute error of `evaluate`: a 99% one for the trace series."""
+        with one_blas_thread():
+            return self._engine.at(np.asarray(rho, dtype=float))[1][()]
+
+    def accuracy(self, draws: Any) -> Accuracy:
+        """How far the symbolic function's error can have moved a posterior with these draws of
+        rho: `.shift`, in posterior SDs, beside `.tolerance` and `.method`."""
+        return Accuracy.of([self._curve], [Mass.of(np.asarray(draws, dtype=float))])
+
+    def __repr__(self) -> str:
+        low, high = self.bounds
+        return f"LogDet({self._network.n:,} units, {self.method}, {low:.4g} < rho < {high:.4g})"

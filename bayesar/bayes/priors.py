@@ -1,0 +1,95 @@
+"""A model's priors: the user's, and defaults that do not depend on the units of the data.
+
+With s the SD of y (its root mean square if there is no intercept), the defaults are
+
+    rho, lam     uniform on the stable interval
+    sigma        HalfNormal(2.5 s)
+    a slope      Normal(0, 2.5 s / r), r the SD that the other covariates leave in its own
+    intercept    such that the mean of y - rho W y - X beta is Normal(0, 2.5 s)
+
+A slope's estimate is at most sd(y - rho W y) / r, so no collinearity sets it against its prior.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesar.bayes.families import Flat, Named, Prior, parse
+from bayesar.errors import InputError, unknown
+from bayesar.estimators.problem import Problem
+
+_WIDTH = 2.5
+
+
+@dataclass(frozen=True)
+class Priors:
+    #: For "rho" and "lam", where the model has them, and for "sigma".
+    scalars: dict[str, Prior]
+    #: Each scalar's range: its prior's support, within what the model allows.
+    ranges: dict[str, tuple[float, float]]
+    coefficients: list[Prior]
+    #: Whether the intercept's prior is on the mean disturbance, and not on the intercept itself.
+    centred: bool
+
+
+def resolve(spec: Any, problem: Problem, labels: Sequence[str]) -> Priors:
+    """`spec` is the user's `priors=`, and `labels` name the columns of X."""
+    groups = sorted({label.partition("[")[0] for label in labels})
+    scalars = [*problem.engines, "sigma"]
+    if isinstance(spec, str):
+        if spec != "flat":
+            raise InputError(f"priors must be None, 'flat' or a dict by label, not {spec!r}.")
+        spec = dict.fromkeys([*scalars, *labels], "flat")
+    if not isinstance(spec, Mapping | None):
+        raise InputError(f"priors must be None, 'flat' or a dict, not a {type(spec).__name__}.")
+
+    given = {}
+    for label, value in (spec or {}).items():
+        if label == "sigma2":
+            raise InputError("The prior is set on 'sigma', the errors' SD, and not on 'sigma2'.")
+        if label not in (*scalars, *groups, *labels):
+            raise unknown("prior label", label, [*scalars, *groups, *labels])
+        try:
+            given[label] = _read(value, label)
+        except InputError as error:
+            raise InputError(f"The prior for {label!r}: {error}") from None
+
+    intercept = problem.intercept
+    scale = _WIDTH * float(np.sqrt(np.mean(problem.y**2)) if intercept is None else problem.y.std())
+    inverse = np.linalg.inv(problem.compressed.filtered(0.0)[:-2, :-2])
+    leftover_sd = 1 / (np.linalg.norm(inverse, axis=1) * np.sqrt(problem.n))
+    coefficients: list[Prior] = []
+    for j, label in enumerate(labels):
+        shared = None if j == intercept else given.get(label.partition("[")[0])
+        default = Named("Normal", (0.0, scale if j == intercept else scale / leftover_sd[j]))
+        coefficients.append(given.get(label, shared or default))
+
+    chosen: dict[str, Prior] = {name: given.get(name, Flat()) for name in problem.engines}
+    chosen["sigma"] = given.get("sigma", Named("HalfNormal", (scale,)))
+    allowed = {name: engine.network.bounds for name, engine in problem.engines.items()}
+    ranges = {name: _range(name, chosen[name], allowed.get(name, (0, np.inf))) for name in scalars}
+    centred = intercept is not None and given.get(labels[intercept], Flat()) == Flat()
+    return Priors(chosen, ranges, coefficients, centred)
+
+
+def _read(value: Any, label: str) -> Prior:
+    if isinstance(value, str):
+        flat = value.strip().lower() in ("flat", "flat()")
+        return Flat(reciprocal=label == "sigma") if flat else parse(value)
+    if type(value).__module__.startswith("pytensor"):
+        from bayesar.bayes.pymc_priors import from_pymc
+
+        return from_pymc(value)
+    raise InputError(f"write text like 'Normal(0, 1)', or pm.Normal.dist(0, 1), not {value!r}.")
+
+
+def _range(name: str, prior: Prior, allowed: tuple[float, float]) -> tuple[float, float]:
+    low, high = max(prior.support[0], allowed[0]), min(prior.support[1], allowed[1])
+    if low >= high:
+        raise InputError(
+            f"The prior for {name!r}, {prior}, has no mass between {allowed[0]:.4g} and "
+            f"{allowed[1]:.4g}, where {name} must lie. Choose one that does."
+        )
+    return low, high

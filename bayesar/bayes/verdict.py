@@ -1,0 +1,55 @@
+"""What is wrong with a set of draws, if anything, in plain words with what to try."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bayesar.bayes.draws import Draws
+from bayesar.bayes.survey import Modes
+from bayesar.linalg import Array
+
+_HIGHEST_R_HAT = 1.01
+_LEAST_ESS = 400
+
+
+def complaint(
+    draws: Draws, labels: Sequence[str], checks: Mapping[str, Array], modes: Modes | None
+) -> str | None:
+    """`checks` come from `diagnose`. `modes` are those that the sampler might have misweighed."""
+    faults, cures = [], []
+    if modes and (fault := _misweighed(draws, modes)):
+        faults.append(fault)
+        cures.append("sampler='direct', which gives each mode its right mass")
+    if divergences := int(draws.stats["diverging"].sum()):
+        faults.append(f"{divergences} of {draws.stats['diverging'].size:,} draws diverged")
+        cures.append("target_accept=0.95 or higher, or sampler='direct'")
+    ess = np.minimum(checks["ess_bulk"], checks["ess_tail"])
+    if not np.isfinite(ess).all():
+        faults.append("there are too few distinct draws to judge convergence")
+    if (r_hat := np.nan_to_num(checks["r_hat"])).max() > _HIGHEST_R_HAT:
+        faults.append(f"the chains disagree on {labels[r_hat.argmax()]} (R-hat {r_hat.max():.3f})")
+    if ess.min() < _LEAST_ESS:
+        faults.append(
+            f"{labels[ess.argmin()]} has an effective sample size (ESS) of {ess.min():.0f}, "
+            f"under {_LEAST_ESS}"
+        )
+    if len(faults) > len(cures):
+        cures.append("more draws (draws=)")
+    if not faults:
+        return None
+    return f"Do not rely on this posterior yet: {'; '.join(faults)}. Try {'; or '.join(cures)}."
+
+
+def _misweighed(draws: Draws, modes: Modes) -> str | None:
+    """Whether the chains' shares of the modes are further from the table's than chance allows."""
+    visited = np.searchsorted(modes.cuts, draws.scalars[modes.name])
+    shares = np.array([(visited == k).mean(axis=1) for k in range(len(modes.masses))])
+    allowance = 3 * np.sqrt(modes.masses * (1 - modes.masses) / 2000)
+    confined = (shares == 0).any(axis=1) & (modes.masses > 0.01)
+    if np.any(np.abs(shares.mean(axis=1) - modes.masses) > allowance) or confined.any():
+        found = ", ".join(f"{share:.1%}" for share in shares.mean(axis=1))
+        return (
+            f"the posterior has several modes ({modes}), and the chains do not move freely "
+            f"between them (they gave {found})"
+        )
+    return None

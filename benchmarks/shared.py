@@ -1,0 +1,61 @@
+"""What the benchmarks share: timing, simulated frames, and Markdown tables."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayesar.inputs.weights import row_standardised
+from bayesar.simulate.outcomes import outcome
+
+RESULTS = Path(__file__).parent.parent / "docs" / "results"
+
+
+def timed(work):
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def simulated(links, rng, rho=0.0, lam=0.0, M=None, errors=None, beta=(2.0, 1.0)):
+    """A frame for the formula y ~ x, on the row-standardised links."""
+    n = links.shape[0]
+    x = rng.normal(size=n)
+    errors = rng.normal(size=n) if errors is None else errors
+    M = None if M is None else row_standardised(M)
+    y = outcome(row_standardised(links), beta[0] + beta[1] * x, errors, rho, lam, M)
+    return pd.DataFrame({"y": y, "x": x})
+
+
+def rows_of(estimate, truth, **keys):
+    """One row a parameter: the error of the estimate, and its standard error."""
+    errors, ses = estimate.params - pd.Series(truth), estimate.bse
+    return [{**keys, "parameter": k, "error": errors[k], "se": ses[k]} for k in truth]
+
+
+def tabulate(rows, keys):
+    """Bias, SD and the coverage of 95% intervals, from `rows_of`."""
+    frame = pd.DataFrame(rows).assign(covered=lambda f: 100 * (f.error.abs() < 1.959964 * f.se))
+    groups = frame.groupby([*keys, "parameter"], sort=False)
+    return groups.agg(bias=("error", "mean"), sd=("error", "std"), coverage=("covered", "mean"))
+
+
+def markdown(frame):
+    def text(value):
+        if not isinstance(value, float | np.floating):
+            return str(value)
+        return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+    lines = [frame.columns, ["---"] * frame.shape[1], *frame.itertuples(index=False)]
+    return "\n".join("| " + " | ".join(map(text, line)) + " |" for line in lines)
+
+
+def publish(name, title, *parts, out=None):
+    """Print the page, and write it where the docs link to it."""
+    blocks = [markdown(part) if isinstance(part, pd.DataFrame) else part for part in parts]
+    page = "\n\n".join([f"# {title}", f"Written by `python -m benchmarks.{name}`.", *blocks]) + "\n"
+    print(page)
+    path = Path(out) if out else RESULTS / f"{name}.md"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(page)
