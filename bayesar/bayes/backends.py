@@ -1,11 +1,13 @@
 """The log-determinant Op's kernels for Numba, C and JAX. Each is `linalg.curve.evaluate`."""
 
 import math
+import sys
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayesar.linalg.curve import evaluate
@@ -104,7 +106,15 @@ def _for_jax(op: Any, **_: Any) -> Callable:
 
 def register(op_type: type) -> None:
     register_funcify_default_op_cache_key(op_type)(_for_numba)
-    if find_spec("jax") is not None:
+
+    def register_for_jax(*_: Any) -> None:
         from pytensor.link.jax.dispatch import jax_funcify
 
         jax_funcify.register(op_type)(_for_jax)
+
+    # JAX takes seconds to import, and PyTensor then changes its settings. So the kernel is
+    # registered by a rewrite that changes nothing, and runs only on graphs that are bound for JAX.
+    hook = in2out(node_rewriter([op_type])(register_for_jax))
+    optdb.register("bayesar_jax_kernel", hook, "jax", position=0.5)
+    if "pytensor.link.jax.dispatch" in sys.modules:
+        register_for_jax()

@@ -9,8 +9,8 @@ A `Shape` is all that the PyMC graph depends on. Every number is in `data`, so t
 graph serves every data set and every value of the priors' parameters.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -40,16 +40,19 @@ class Shape:
     scalars: tuple[Group, ...]
     #: The coefficients whose priors are neither normal nor flat.
     groups: tuple[Group, ...]
-    betas: int
-    gammas: int
+    coefficients: int
 
     @property
     def bounded(self) -> list[Group]:
         return [group for group in self.groups if group.range]
 
     @property
-    def unbounded(self) -> int:
-        return self.betas + self.gammas - sum(len(group.columns) for group in self.bounded)
+    def free(self) -> dict[str, tuple[int, ...]]:
+        """The names and shapes of the standardised variables."""
+        sizes = {f"{group.name}_z": len(group.columns) for group in self.bounded}
+        sizes["beta_z"] = self.coefficients - sum(sizes.values())
+        scalars: dict[str, tuple[int, ...]] = {f"{group.name}_z": () for group in self.scalars}
+        return scalars | {name: (size,) for name, size in sizes.items() if size}
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,41 @@ class Layout:
     at_estimate: bool
 
 
-def lay_out(survey: Survey, estimate: Point, labels: Sequence[str]) -> Layout:
+def move(shape: Shape, data: dict[str, Any], z: dict[str, Any], xp: Any) -> tuple[dict, Any, Any]:
+    """From the standardised variables to the bounded parameters, to the vector v on which the
+    matrices in `data` act, and to the log-Jacobian, less a constant.
+
+    `xp` is `pytensor.tensor`; or NumPy, with a last axis of draws on each of `z`.
+    """
+    values, log_jacobian = {}, 0.0
+    for group in (*shape.scalars, *shape.bounded):
+        place = data[f"{group.name}_place"]
+        low, high, centre, scale = (place[k, ..., None] if xp is np else place[k] for k in range(4))
+        x = centre + scale * z[f"{group.name}_z"]
+        if group.range == "between":
+            values[group.name] = low + (high - low) * (1 / (1 + xp.exp(-x)))
+            x = x - 2 * xp.log1p(xp.exp(x))
+        else:
+            values[group.name] = low + xp.exp(x) if group.range == "above" else high - xp.exp(x)
+        log_jacobian += x.sum(axis=0) if group.columns else x
+
+    one = xp.ones_like(values["sigma"])
+    given = [one, *([values["rho"]] if "rho" in values else [])]
+    given += [values[group.name][k] for group in shape.bounded for k in range(len(group.columns))]
+    if "beta_z" not in z:
+        return values, xp.stack(given), log_jacobian
+    # The prior counts once, and the likelihood as a quadratic in lam over sigma^2.
+    counts = [one, values["sigma"] ** -2]
+    if "lam" in values:
+        counts += [counts[1] * values["lam"], counts[1] * values["lam"] ** 2]
+    precision = data["precision"] @ xp.stack(counts)
+    pull = data["pull"] @ xp.stack([count * value for count in counts for value in given])
+    theta = z["beta_z"] / xp.sqrt(precision) - pull / precision
+    v = xp.concatenate([xp.stack(given), theta])
+    return values, v, log_jacobian - xp.log(precision).sum(axis=0) / 2
+
+
+def lay_out(survey: Survey, estimate: Point) -> Layout:
     table, target = survey.table, survey.table.target
     data = {f"{name}_logdet": curve.table for name, curve in table.curves.items()}
     data["n"] = np.array(float(target.problem.n))
@@ -90,8 +127,7 @@ def lay_out(survey: Survey, estimate: Point, labels: Sequence[str]) -> Layout:
                     for prior, j in zip(priors, group.columns, strict=True)
                 ]
             )
-    gammas = sum(label.startswith("gamma[") for label in labels)
-    shape = Shape(tuple(scalars), groups, len(labels) - gammas, gammas)
+    shape = Shape(tuple(scalars), groups, target.problem.p)
     return Layout(shape, data | _whitening(survey, shape), at_estimate)
 
 
@@ -148,13 +184,19 @@ def _whitening(survey: Survey, shape: Shape) -> dict[str, Array]:
 
     working, prior_rows = -weights[:p], system(0.0)[-p:] @ weights if p else weights[:0]
     normal = target.normal_sites.precision > 0
+    # theta's precision and its pull towards zero are linear in the `counts` of `move`.
+    parts = [compressed.plain @ weights, -compressed.lagged @ weights]
+    parts = parts if "lam" in table.names else parts[:1]
+    grams = [prior_rows.T @ prior_rows, parts[0].T @ parts[0]]
+    if "lam" in table.names:
+        grams += [parts[0].T @ parts[1] + parts[1].T @ parts[0], parts[1].T @ parts[1]]
     data = {
-        "errors": compressed.plain @ weights,
+        "errors": parts[0],
         "prior_errors": prior_rows * normal[:, None],
-        "site_precision": np.sum(prior_rows[:, k:] ** 2, axis=0),
-        "site_pull": prior_rows[:, k:].T @ prior_rows[:, :k],
+        "precision": np.column_stack([np.diag(gram)[k:] for gram in grams]),
+        "pull": np.hstack([gram[k:, :k] for gram in grams]),
         "coefficients": -(target.centring @ weights)[:p],
     }
     if "lam" in table.names:
-        data["lagged_errors"] = compressed.lagged @ weights
+        data["lagged_errors"] = -parts[1]
     return data | {f"{g.name}_rows": working[list(g.columns)] for g in shape.groups if not g.range}

@@ -1,5 +1,6 @@
 """NUTS by nutpie. A compiled model is kept, and serves every later fit of the same shape."""
 
+import warnings
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 import nutpie
 import pytensor
 
-from bayesar.bayes.draws import Draws, coordinates
-from bayesar.bayes.layout import Layout, Shape
+from bayesar.bayes.draws import Draws
+from bayesar.bayes.layout import Layout, Shape, move
 from bayesar.bayes.pymc_model import build
 
 _KEPT = 32
@@ -30,8 +31,11 @@ def _compile(layout: Layout, labels: Sequence[str]) -> Any:
     if layout.shape not in _compiled:
         # nutpie also builds small helper functions. They are quicker interpreted, and then no C
         # compiler is needed.
-        with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-            _compiled[layout.shape] = nutpie.compile_pymc_model(build(layout, labels))
+        with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Loop fusion failed")  # Two loops serve as well.
+            # The deterministics are left to NumPy, which spares a quarter of the compilation.
+            model = build(layout, labels)
+            _compiled[layout.shape] = nutpie.compile_pymc_model(model, var_names=[])
         if len(_compiled) > _KEPT:
             _compiled.popitem(last=False)
     _compiled.move_to_end(layout.shape)
@@ -45,8 +49,13 @@ def sample_nuts(
 ) -> Draws:
     seed = int(rng.integers(2**63))
     trace = nutpie.sample(_compile(layout, labels), seed=seed, save_warmup=False, **options)
-    scalars = {group.name: trace.posterior[group.name].to_numpy() for group in layout.shape.scalars}
-    vectors = [trace.posterior[vector].to_numpy() for vector in coordinates(labels)]
-    empty = np.zeros((*scalars["sigma"].shape, 0))
     stats = {ours: trace.sample_stats[theirs].to_numpy() for ours, theirs in _STATS.items()}
-    return Draws(scalars, np.concatenate([empty, *vectors], axis=-1), stats)
+    size = stats["diverging"].shape
+    z = {
+        name: trace.posterior[name].to_numpy().reshape(-1, *shape).T
+        for name, shape in layout.shape.free.items()
+    }
+    values, v, _ = move(layout.shape, layout.data, z, np)
+    scalars = {group.name: values[group.name].reshape(size) for group in layout.shape.scalars}
+    coefficients = (layout.data["coefficients"] @ v).T
+    return Draws(scalars, coefficients.reshape(*size, layout.shape.coefficients), stats)
