@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayesar import datasets
 from bayesar.api.sar import SAR
+from bayesar.api.sarar import SARAR, SEM
 from bayesar.bayes.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from bayesar.bayes.distribution import SARNormal
 
 __version__ = "0.1.0"
-__all__ = ["SAR", "BayesarWarning", "InputError", "LogDet", "SARNormal", "datasets"]
+__all__ = ["SAR", "SARAR", "SEM", "BayesarWarning", "InputError", "LogDet", "SARNormal", "datasets"]
 
 
 def __getattr__(name: str) -> Any:

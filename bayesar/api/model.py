@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -20,7 +21,9 @@ from bayesar.bayes.verdict import complaint
 from bayesar.errors import InputError, unknown, warn, whole_number
 from bayesar.estimators.problem import Fit, Point, Problem
 from bayesar.estimators.qmle import fit_qmle
+from bayesar.estimators.root import fit_root
 from bayesar.inputs.prepare import prepare
+from bayesar.linalg import EXACT_UP_TO
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.logdet import Engine, Mass
 from bayesar.linalg.network import Network
@@ -133,12 +136,17 @@ class Model:
 
     def _start(self) -> tuple[str, Point]:
         """The point estimate that chains start around, and its method."""
+        if "lam" in self._spatial:
+            with suppress(InputError):  # There may be no instruments.
+                point = fit_root(self._problem, None if self._problem.n <= EXACT_UP_TO else 5).point
+                if not self._problem.outside(point):
+                    return "root", point
         return "qmle", fit_qmle(self._problem).point
 
     @cached_property
     def _layout(self) -> tuple[Layout, str]:
         method, point = self._start()
-        layout = lay_out(self._survey, point, self._inputs.labels)
+        layout = lay_out(self._survey, point)
         place = f"the {method} estimate" if layout.at_estimate else "the posterior mean"
         return layout, f"The chains started around {place}."
 

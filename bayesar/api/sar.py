@@ -6,6 +6,7 @@ from bayesar.api.model import Model
 from bayesar.estimators.amle import fit_amle
 from bayesar.estimators.qmle import fit_qmle
 from bayesar.estimators.qsm import fit_qsm, fit_qsm_improved
+from bayesar.estimators.root import fit_root
 from bayesar.estimators.two_stage import fit_2sls
 
 
@@ -19,4 +20,5 @@ class SAR(Model):
         "qsm_improved": fit_qsm_improved,
         "amle": fit_amle,
         "2sls": fit_2sls,
+        "root": fit_root,
     }

@@ -54,12 +54,12 @@ def errors_for(cov: str) -> Errors:
     return _COVARIANCES[cov]
 
 
-def edge_warnings(problem: Problem, point: Point) -> list[str]:
+def edge_warnings(problem: Problem, point: Point, only: str | None = None) -> list[str]:
     return [
         f"The estimate of {name} is at the edge of its stable interval, so its standard errors "
         "do not hold. The model or the weights may not suit these data."
         for name, engine in problem.engines.items()
-        if at_edge(getattr(point, name), engine.network.radius)
+        if only in (None, name) and at_edge(getattr(point, name), engine.network.radius)
     ]
 
 
@@ -98,4 +98,5 @@ def likelihood_covariance(
     def images(Z: Array) -> list[Array]:
         return [multipliers.symmetric(name, Z) for name in problem.engines]
 
-    return at.covariance(images, vectors, influence, errors, seed)
+    # These are the standard errors that people check against other packages, so take more care.
+    return at.covariance(images, vectors, influence, errors, seed, target=0.002)

@@ -49,6 +49,10 @@ class Standardised:
     def Q(self) -> Array:
         return self._qr[0]
 
+    @property
+    def unfiltered_Q(self) -> Array:
+        return self.problem.X @ np.linalg.inv(self._qr[1])
+
     @cached_property
     def slopes(self) -> Array:
         """Minus the derivative of e in each spatial parameter, then in each coefficient."""
@@ -73,10 +77,12 @@ class Standardised:
         influence: Callable[[Traces], Array],
         errors: Errors,
         seed: int,
+        target: float = 0.004,
     ) -> tuple[Array, float]:
         """The covariance in the data's own units, and the relative error of its SEs.
 
         `images` may end with matrices that are not among the A_j, for `influence` to read.
+        Where traces are estimated, `target` is the relative error to aim for.
         """
         e, n, point = self.e, self.problem.n, self.point
         skewness, kurtosis = (np.mean(e**3), np.mean(e**4) - 3) if errors == "iid" else (0.0, 0.0)
@@ -112,4 +118,4 @@ class Standardised:
             return [e[:, None] * image for image in images(e[:, None] * Z)]
 
         chosen = weighted if errors == "heteroskedastic" else images
-        return covariance_from_traces(chosen, vectors, combine, seed)
+        return covariance_from_traces(chosen, vectors, combine, seed, target)

@@ -18,14 +18,17 @@ def at_edge(value: float, radius: float) -> bool:
 def _zoom(f: Callable[[Array], Array], scan: Array, best: Array) -> Array:
     """The maximum between the neighbours of each scan[best]. `f` maps (..., k) to (..., k)."""
     low, high = scan[np.maximum(best - 1, 0)], scan[np.minimum(best + 1, len(scan) - 1)]
-    for _ in range(6):
-        points = low[..., None] + (high - low)[..., None] * _STEPS
-        best = f(points).argmax(axis=-1)
-        low, high = (
-            low + (high - low) * _STEPS[np.clip(best + side, 0, len(_STEPS) - 1)]
-            for side in (-1, 1)
-        )
-    return (low + high) / 2
+    for _ in range(3):
+        step = (high - low) / (len(_STEPS) - 1)
+        values = f(low[..., None] + (high - low)[..., None] * _STEPS)
+        best = np.clip(values.argmax(axis=-1), 1, len(_STEPS) - 2)
+        low, high = low + step * (best - 1), low + step * (best + 1)
+    # A parabola through the last three points finishes it.
+    left, top, right = (
+        np.take_along_axis(values, best[..., None] + k, axis=-1)[..., 0] for k in (-1, 0, 1)
+    )
+    offset = (right - left) / (2 * np.maximum(2 * top - left - right, 1e-200))
+    return low + step * (1 + np.clip(offset, -1, 1))
 
 
 def highest(f: Callable[[Array], Array], radius: float) -> Array:

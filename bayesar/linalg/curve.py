@@ -61,13 +61,14 @@ def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> 
     x = xp.clip(position, -1, 1)
 
     # Clenshaw's recurrence for the series (f), and for its first (g) and second (h) derivatives.
+    coefficients = table[:, 3:].T[:, panel]
     f1 = f2 = g1 = g2 = h1 = h2 = 0.0
     for k in range(DEGREE, -1, -1):
         twice = 2 if k else 1
         if derivative == 2:
             h1, h2 = twice * (2 * g1 + x * h1) - h2, h1
         g1, g2 = twice * (f1 + x * g1) - g2, g1
-        f1, f2 = table[panel, 3 + k] + twice * x * f1 - f2, f1
+        f1, f2 = coefficients[k] + twice * x * f1 - f2, f1
     if derivative == 0:
         return xp.where(inside, f1 + g1 * (position - x), -xp.inf)
     stretch = radius / ((1 - u) * (1 + u))

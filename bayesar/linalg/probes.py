@@ -75,7 +75,7 @@ def covariance_from_traces(
     vectors: Array,
     covariance: Callable[[Traces], Array],
     seed: int,
-    target: float = 0.002,
+    target: float,
 ) -> tuple[Array, float]:
     """`covariance` at the traces, and the relative error that probes leave in its worst SE.
 

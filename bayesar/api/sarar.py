@@ -1,0 +1,49 @@
+"""The models with autoregressive disturbances."""
+
+from typing import Any, ClassVar
+
+from scipy import sparse
+
+from bayesar.api.model import Model
+from bayesar.estimators.gs2sls import fit_gs2sls
+from bayesar.estimators.mme import fit_mme
+from bayesar.estimators.qmle import fit_qmle
+from bayesar.estimators.root import fit_root
+from bayesar.estimators.root_initial import fit_root_initial
+
+
+class SEM(Model):
+    """The spatial error model: y = X beta + u, u = lam W u + e."""
+
+    _spatial = ("lam",)
+    _methods: ClassVar = {"qmle": fit_qmle, "root": fit_root}
+
+
+class SARAR(Model):
+    """y = rho W y + X beta + u, u = lam M u + e.
+
+    `M` is read, matched and standardised like `W`, and is `W` if it is left out. The other keywords
+    are those of `SAR`.
+    """
+
+    _spatial = ("rho", "lam")
+    _methods: ClassVar = {
+        "qmle": fit_qmle,
+        "root_initial": fit_root_initial,
+        "root": fit_root,
+        "mme": fit_mme,
+        "gs2sls": fit_gs2sls,
+    }
+
+    def __init__(self, formula: str, data: Any, W: Any, M: Any = None, **keywords: Any) -> None:
+        self._given_M = M
+        super().__init__(formula, data, W, **keywords)
+
+    def _other_weights(self) -> dict[str, Any]:
+        M = vars(self).pop("_given_M")  # The model keeps its own copy, and not the user's object.
+        return {} if M is None else {"M": M}
+
+    @property
+    def M(self) -> sparse.csr_array:
+        """The disturbances' weights in use, in the order of the data."""
+        return self._inputs.weights.get("M", self.W)

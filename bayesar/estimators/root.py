@@ -1,0 +1,55 @@
+"""The efficient root estimator of Jin and Lee, "Asymptotically efficient root estimators for spatial
+autoregressive models with spatial autoregressive disturbances", section 3. It serves SAR and SEM too.
+
+The errors are linear in each spatial parameter alone, so each of the `Moments` is quadratic in it.
+"""
+
+import numpy as np
+
+from bayesar.errors import whole_number
+from bayesar.estimators.moments import Moments
+from bayesar.estimators.problem import Fit, Problem
+from bayesar.estimators.quadratic import roots
+from bayesar.estimators.root_initial import initial_point
+from bayesar.estimators.two_stage import Instruments
+
+
+def fit_root(
+    problem: Problem, order: int | None = None, robust: bool = False, seed: int = 0
+) -> Fit:
+    order = None if order is None else whole_number("order", order, 0, 1000)
+    instruments = Instruments.of(problem)
+    start = initial_point(instruments)[0]
+    moments = Moments(problem, start, order, robust, seed).accurate()
+    notes, warnings = moments.remarks()
+    spatial = {}
+    for k, name in enumerate(problem.engines):
+        step, real = _step(moments, k)
+        spatial[name] = getattr(start, name) + step
+        if not real:
+            warnings.append(
+                f"The moment equation for {name} has no real root, so its vertex was taken, and the "
+                "standard errors may not hold. Compare with the method 'qmle'."
+            )
+    point = problem.point(**spatial)  # Equation (3.5).
+
+    covariance = moments.for_covariance(point).covariance
+    return Fit(point, covariance, instruments.notes + notes, instruments.warnings + warnings)
+
+
+def _step(moments: Moments, k: int) -> tuple[float, bool]:
+    """From the initial estimate to the root of the C(alpha) moment, (3.9) or (3.11), which is the
+    combination of the moments that no other parameter moves. Also whether the roots are real.
+
+    The paper's d is minus that moment's slope at the initial estimate, so the root that its rules
+    (3.10) and (3.12) choose by the sign of d is the one on the same branch: the nearer.
+    """
+    others = np.delete(np.delete(moments.slopes, k, axis=0), k, axis=1)
+    C = np.linalg.lstsq(others.T, np.delete(moments.slopes[k], k))[0]
+    weights = np.insert(-C, k, 1.0)
+    a, b, c = (
+        weights @ moments.curvature(k),
+        -weights @ moments.slopes[:, k],
+        weights @ moments.values,
+    )
+    return roots(a, b, c)[0], b * b >= 4 * a * c
