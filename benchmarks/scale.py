@@ -1,0 +1,110 @@
+"""Time and peak memory up to a million units, each case in a process of its own.
+
+Times are in F: one SuperLU factorisation, in symmetric mode, of I - 0.5 W on the rook lattice of
+the same size, in the same run. They run from the DataFrame to the result, unless a row says not.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import bayesar as bs
+from bayesar.inputs.weights import row_standardised
+from bayesar.simulate import networks
+from benchmarks.shared import publish, simulated, timed
+
+NETWORKS = {
+    "rook": lambda n, rng: networks.lattice(round(n**0.5)),
+    "random, 5 links": lambda n, rng: networks.bernoulli(n, 5 / n, rng),
+    "power law": lambda n, rng: networks.power_law(n, 2.5, rng, least=2),
+    "10 nearest": lambda n, rng: networks.nearest_neighbours(n, 10, rng),
+}
+SMALL, LARGE = 100_000, 1_000_000
+# Task, network, units, rho, lam, and the target in F and in GB.
+CASES = [
+    ("SAR posterior", "rook", SMALL, 0.5, 0, None, None),
+    ("SAR posterior", "rook", LARGE, 0.5, 0, 1, 3),
+    ("QSM, model built", "rook", LARGE, 0.5, 0, 0.2, None),
+    ("QSM with SEs", "rook", LARGE, 0.5, 0, None, None),
+    ("QMLE with SEs", "rook", LARGE, 0.5, 0, None, None),
+    ("SAR posterior", "random, 5 links", LARGE, 0.5, 0, 3, 4),
+    ("SAR posterior", "power law", LARGE, 0.5, 0, 3, 4),
+    ("SAR posterior", "10 nearest", SMALL, 0.5, 0, None, None),
+    ("SAR posterior", "rook", SMALL, 0.95, 0, None, None),
+    ("SAR posterior", "10 nearest", SMALL, 0.95, 0, None, None),
+    ("SARAR root, order 5, with SEs", "rook", LARGE, 0.5, 0.5, 2, 4),
+    ("SARAR posterior", "rook", LARGE, 0.5, 0.5, 3, 4),
+]
+
+
+def factorisation(n):
+    W = row_standardised(networks.lattice(round(n**0.5)))
+    S = (sparse.eye_array(W.shape[0]) - 0.5 * W).tocsc()
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
+    return timed(lambda: splu(S, **options, options={"SymmetricMode": True}))[0]
+
+
+def run(task, network, n, rho, lam):
+    rng = np.random.default_rng(0)
+    links = NETWORKS[network](n, rng)
+    data = simulated(links, rng, rho, lam)
+    building, model = timed(lambda: (bs.SARAR if lam else bs.SAR)("y ~ x", data, links))
+
+    def work():
+        if "posterior" in task:
+            post = model.sample(sampler="direct", seed=1, progressbar=False)
+            return post.accuracy, *post.summary().loc["rho", ["mean", "sd"]]
+        options = {"order": 5} if lam else {}
+        estimate = model.estimate("root" if lam else task[:4].strip(" ,").lower(), **options)
+        se = estimate.bse["rho"] if "SEs" in task else np.nan
+        return estimate.accuracy, estimate.params["rho"], se
+
+    with warnings.catch_warnings(action="error", category=bs.BayesarWarning):
+        seconds, (accuracy, value, sd) = timed(work)
+    return {
+        "seconds": seconds + building * ("built" not in task),
+        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "log-determinant": accuracy.method if accuracy else "",
+        "shift, SDs": accuracy.shift if accuracy else np.nan,
+        "(rho - truth) / SD": (value - rho) / sd,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out")
+    arguments = parser.parse_args()
+    rows = []
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        F = {n: pool.submit(factorisation, n).result() for n in (SMALL, LARGE)}
+        for task, network, n, rho, lam, in_F, in_GB in CASES:
+            result = pool.submit(run, task, network, n, rho, lam).result()
+            target = ", ".join(f"{v} {unit}" for v, unit in ((in_F, "F"), (in_GB, "GB")) if v)
+            case = {"task": task, "network": network, "units": f"{n:,}", "rho": rho}
+            rows.append(case | {"F": result["seconds"] / F[n], **result, "target": target})
+            print(rows[-1], flush=True)
+    table = pd.DataFrame(rows)
+    publish(
+        "scale",
+        "Time and memory at scale",
+        __doc__.split("\n\n")[1].strip(),
+        f"F was {F[SMALL]:.3g} s at {SMALL:,} units and {F[LARGE]:.3g} s at {LARGE:,}. Posteriors are "
+        "4,000 direct draws with their summary. GB is the process's peak, the simulation included.",
+        table,
+        f"From the first row to the second, time grows {table.seconds[1] / table.seconds[0]:.1f}-fold "
+        f"and memory {table.GB[1] / table.GB[0]:.1f}-fold (target: 15).",
+        out=arguments.out,
+    )
+
+
+if __name__ == "__main__":
+    main()
