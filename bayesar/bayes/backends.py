@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,12 +96,11 @@ def _for_jax(op: Any, **_: Any) -> Callable:
     import jax.numpy as jnp
 
     # JAX samplers differentiate for themselves; this gives them the analytic gradient.
-    @jax.custom_jvp
-    def logdet(table: Any, rho: Any) -> Any:
-        return evaluate(table, rho, op.derivative, jnp)
-
+    logdet: Any = partial(evaluate, derivative=op.derivative, xp=jnp)
     if op.derivative < 2:
-        logdet.defjvps(None, lambda dot, _, *at: dot * evaluate(*at, op.derivative + 1, jnp))
+        value, slope = logdet, partial(evaluate, derivative=op.derivative + 1, xp=jnp)
+        logdet = jax.custom_jvp(lambda table, rho: value(table, rho))
+        logdet.defjvps(None, lambda dot, _, table, rho: dot * slope(table, rho))
     return lambda table, rho: logdet(jnp.asarray(table), jnp.asarray(rho))
 
 

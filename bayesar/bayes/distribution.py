@@ -1,4 +1,4 @@
-"""`SARNormal`, the PyMC distribution of y = rho W y + mu + u, u = lam M u + e, e ~ N(0, sigma^2 I)."""
+"""`SARNormal`: the distribution of y = rho W y + mu + u, u = lam M u + e, e ~ N(0, sigma^2 I)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

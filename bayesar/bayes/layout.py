@@ -148,7 +148,8 @@ def _groups(target: Target) -> tuple[Group, ...]:
         span = Range(*prior.support).kind if np.isfinite(prior.support).any() else None
         members.setdefault((_kind(prior), span), []).append(j)
     return tuple(
-        Group(f"group{k}", *key, tuple(columns)) for k, (key, columns) in enumerate(members.items())
+        Group(f"group{k}", prior, span, tuple(columns))
+        for k, ((prior, span), columns) in enumerate(members.items())
     )
 
 

@@ -58,8 +58,8 @@ class LogDet:
             values, errors = self._engine.at(np.asarray(rho, dtype=float))
         if self._engine.method == "auto" and np.any(errors > 0.01):
             warn(
-                f"W is too costly to factorise, so this is a trace series, within {errors.max():.2g} "
-                "of the truth. Pass method='trace' to accept this; `error(rho)` gives the bound."
+                f"W is too costly to factorise, so this is a trace series, off by up to "
+                f"{errors.max():.2g}. Pass method='trace' to accept this; see `error(rho)`."
             )
         return values[()]
 

@@ -50,7 +50,7 @@ class LogDetOp(COp):
         return backends.C_KERNEL
 
     def c_code(self, node: Apply, name: str, inputs: list, outputs: list, sub: dict) -> str:
-        return backends.c_call(*inputs, *outputs, self.derivative, sub["fail"])
+        return backends.c_call(inputs[0], inputs[1], outputs[0], self.derivative, sub["fail"])
 
     def c_code_cache_version(self) -> tuple[int]:
         return (backends.VERSION,)

@@ -1,5 +1,6 @@
 """Priors given as PyMC distributions, and every prior's log-density as a PyTensor expression."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,7 @@ from bayesar.linalg import Array
 _INTERPRETED = "FAST_COMPILE"
 
 #: Where PyMC stores other parameters than those that it is given.
-_STORED = {
+_STORED: dict[str, Callable[..., tuple]] = {
     "HalfNormal": lambda *stored: stored[-1:],
     "HalfCauchy": lambda *stored: stored[-1:],
     "Exponential": lambda scale: (1 / scale,),

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,8 +31,7 @@ class Modes:
 
     def __str__(self) -> str:
         return "; ".join(
-            f"{mass:.1%} near "
-            + ", ".join(f"{k} = {v:.2f}" for k, v in sorted(place.items())[::-1])
+            f"{mass:.1%} near " + ", ".join(f"{k} = {v:.2f}" for k, v in place.items())
             for mass, place in zip(self.masses, self.places, strict=True)
         )
 
@@ -67,37 +67,35 @@ class Survey:
     @cached_property
     def modes(self) -> Modes | None:
         """The modes of the spatial parameters, if more than one has any mass to speak of."""
-        table = self.table
-        names = table.names[:-1]
+        table, names = self.table, self.table.names[:-1]
+        values = {name: table.mass(name).points for name in names}
         mass = table.grid.marginal(*range(len(names)))
-        axes = table.grid.axes[:-1]
-        values, stretch = zip(
-            *(table.values(n, a.centres) for n, a in zip(names, axes, strict=True)), strict=True
-        )
-        volume = sum(np.ix_(*(s + np.log(a.widths) for s, a in zip(stretch, axes, strict=True))))
-        density = np.log(mass + 1e-300) - volume
+        log_widths = [
+            table.values(name, axis.centres)[1] + np.log(axis.widths)
+            for name, axis in zip(names, table.grid.axes, strict=False)
+        ]
+        log_density = np.log(mass + 1e-300) - sum(np.ix_(*log_widths))
         for k, name in enumerate(names):
-            rows, shares = (
-                np.moveaxis(a, k, 0).reshape(len(values[k]), -1) for a in (density, mass)
-            )
-            profile, held = _crest_heights(rows), shares.sum(axis=1)
-            tops = prominent(profile, _LEAST_DIP)
-            while len(tops) > 1:
-                passes = [a + profile[a:b].argmin() for a, b in zip(tops, tops[1:], strict=False)]
-                masses = np.add.reduceat(held, [0, *passes])
-                if masses.min() >= _LEAST_MASS:
-                    places = [
-                        {name: values[k][top]}
-                        | {
-                            other: values[1 - k][rows[top].argmax()]
-                            for other in names
-                            if other != name
-                        }
-                        for top in tops
-                    ]
-                    return Modes(name, values[k][passes], masses, places)
-                tops = np.delete(tops, masses.argmin())
+            rows = np.moveaxis(log_density, k, 0).reshape(len(values[name]), -1)
+            tops, passes, masses = _basins(_crest_heights(rows), table.mass(name).weights)
+            if len(tops) > 1:
+                places = [
+                    {n: values[n][top if n == name else rows[top].argmax()] for n in names[::-1]}
+                    for top in tops
+                ]
+                return Modes(name, values[name][passes], masses, places)
         return None
+
+
+def _basins(profile: Array, weights: Array) -> tuple[Array, list[int], Array]:
+    """The peaks of a profile that hold some mass, the passes between them, and their masses."""
+    tops = prominent(profile, _LEAST_DIP)
+    while True:
+        passes = [a + profile[a:b].argmin() for a, b in pairwise(tops)]
+        masses = np.add.reduceat(weights, [0, *passes])
+        if masses.min() >= _LEAST_MASS:
+            return tops, passes, masses
+        tops = np.delete(tops, masses.argmin())
 
 
 def _crest_heights(rows: Array) -> Array:

@@ -27,10 +27,12 @@ def complaint(
     if not np.isfinite(ess).all():
         faults.append("there are too few distinct draws to judge convergence")
     if (r_hat := np.nan_to_num(checks["r_hat"])).max() > _HIGHEST_R_HAT:
-        faults.append(f"the chains disagree on {labels[r_hat.argmax()]} (R-hat {r_hat.max():.3f})")
+        faults.append(
+            f"the chains disagree on {labels[int(r_hat.argmax())]} (R-hat {r_hat.max():.3f})"
+        )
     if ess.min() < _LEAST_ESS:
         faults.append(
-            f"{labels[ess.argmin()]} has an effective sample size (ESS) of {ess.min():.0f}, "
+            f"{labels[int(ess.argmin())]} has an effective sample size (ESS) of {ess.min():.0f}, "
             f"under {_LEAST_ESS}"
         )
     if len(faults) > len(cures):

@@ -33,7 +33,7 @@ def fit_amle(
     if order is not None:
         order = whole_number("order", order, 1, _HIGHEST_ORDER)
     network = problem.engines["rho"].network
-    # The whole series is the yardstick for its truncations. Like them, it factorises nothing sparse.
+    # The whole series is the yardstick for its truncations. It too needs no factorisation.
     engine = Engine(network, "eigen" if network.n <= EXACT_UP_TO else "trace")
     whole = fit_qmle(replace(problem, engines={"rho": engine}))
     assert whole.accuracy is not None

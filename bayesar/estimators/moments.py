@@ -65,13 +65,19 @@ class Moments:
         )
 
     @cached_property
-    def _forms(self) -> Array:
-        """For each quadratic moment, its form between (e, the spatial slopes) and (e, all slopes)."""
-        V = np.column_stack([self.at.e, self.at.slopes])
-        k = len(self.problem.engines)
-        return np.array(
-            [self.centred(name, V[:, : k + 1].copy()).T @ V for name in self.problem.engines]
-        )
+    def _directions(self) -> Array:
+        """e, then how it falls with each spatial parameter. beta follows rho by least squares."""
+        Q, slopes = self.at.Q, self.at.slopes[:, : len(self.problem.engines)]
+        follows = [name == "rho" for name in self.problem.engines]
+        return np.column_stack([self.at.e, slopes - Q @ (Q.T @ slopes) * follows])
+
+    @cached_property
+    def _images(self) -> list[Array]:
+        return [self.centred(name, self._directions) for name in self.problem.engines]
+
+    def _padded(self, quadratic: list) -> Array:
+        """Values for the quadratic moments, and zeros for the others."""
+        return np.array(quadratic + [0 * quadratic[0]] * self.problem.p)
 
     @cached_property
     def _linear(self) -> Array:
@@ -81,17 +87,19 @@ class Moments:
 
     @cached_property
     def values(self) -> Array:
-        return self._linear.T @ self.at.e + np.pad(self._forms[:, 0, 0], (0, self.problem.p))
+        e = self.at.e
+        return self._linear.T @ e + self._padded([e @ image[:, 0] for image in self._images])
 
     @cached_property
     def slopes(self) -> Array:
         """Minus the Jacobian: Theorem 2's Gamma, estimated with no further inverse."""
-        quadratic = np.pad(2 * self._forms[:, 0, 1:], ((0, self.problem.p), (0, 0)))
-        return self._linear.T @ self.at.slopes + quadratic
+        quadratic = self._padded([2 * image[:, 0] for image in self._images])
+        return (self._linear.T + quadratic) @ self.at.slopes
 
     def curvature(self, k: int) -> Array:
         """Each moment's coefficient on the square of a step in the k-th spatial parameter."""
-        return np.pad(self._forms[:, k + 1, k + 1], (0, self.problem.p))
+        direction = self._directions[:, k + 1]
+        return self._padded([direction @ image[:, k + 1] for image in self._images])
 
     @cached_property
     def shift(self) -> float:
@@ -113,7 +121,7 @@ class Moments:
 
     def for_covariance(self, point: Point) -> "Moments":
         """At the final estimate. Noise in the centring hardly moves a standard error."""
-        return replace(self, point=point, probes=min(self.probes, 128))
+        return replace(self, point=point, probes=min(self.probes, 128 if self.robust else 8))
 
     def covariance(self) -> tuple[Array, float]:
         """Theorem 2: Gamma^-1 (Omega + Delta) Gamma^-T."""

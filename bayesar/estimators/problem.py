@@ -15,7 +15,7 @@ from scipy import sparse
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.logdet import Engine
-from bayesar.linalg.thin import r_factor
+from bayesar.linalg.thin import r_factor, triangle
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Compressed:
     def filtered(self, lam: Any) -> Array:
         """The R factor of Z - lam M Z, for each lam."""
         lam = np.asarray(lam, dtype=float)[..., None, None]
-        return np.linalg.qr(self.plain - lam * self.lagged, mode="r")
+        return triangle(self.plain - lam * self.lagged)
 
     def coefficients(self, rho: float, lam: float) -> Array:
         R = self.filtered(lam)

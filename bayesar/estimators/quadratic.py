@@ -1,6 +1,6 @@
 """Diagonals of the matrices in quadratic moments, which must be taken out to centre them.
 
-A moment e'Ae has mean zero if A has a zero trace; with unequal variances, if it has a zero diagonal.
+A moment e'Ae has mean zero if A has a zero trace; or with unequal variances a zero diagonal.
 The low powers of W make most of such a diagonal, and are exact. Probes estimate what is left.
 """
 
@@ -11,8 +11,8 @@ import numpy as np
 
 from bayesar.linalg import EXACT_UP_TO, Array
 from bayesar.linalg.network import Network
-from bayesar.linalg.probes import unit_blocks, unit_vectors
-from bayesar.linalg.series import random_signs, square_if_cheap
+from bayesar.linalg.probes import random_signs, unit_blocks, unit_vectors
+from bayesar.linalg.series import square_if_cheap
 from bayesar.linalg.work import run_all
 
 _BATCHES = 8

@@ -1,7 +1,13 @@
-"""The efficient root estimator of Jin and Lee, "Asymptotically efficient root estimators for spatial
-autoregressive models with spatial autoregressive disturbances", section 3. It serves SAR and SEM too.
+"""The efficient root estimator, for SAR, SEM and SARAR.
 
-The errors are linear in each spatial parameter alone, so each of the `Moments` is quadratic in it.
+Jin and Lee, "Asymptotically efficient root estimators for spatial autoregressive models with
+spatial autoregressive disturbances", section 3. The errors are linear in each spatial parameter
+alone, so each of the `Moments` is quadratic in it.
+
+The paper holds beta at its initial estimate while rho moves. Here beta follows by least squares,
+which is the same estimator in orthogonal coordinates. The limit distribution is the same, but the
+paper's quadratic term grows with the square of the mean of y, and then its roots can be complex
+even with thousands of units. In these coordinates a shift of y changes nothing.
 """
 
 import numpy as np
@@ -28,8 +34,8 @@ def fit_root(
         spatial[name] = getattr(start, name) + step
         if not real:
             warnings.append(
-                f"The moment equation for {name} has no real root, so its vertex was taken, and the "
-                "standard errors may not hold. Compare with the method 'qmle'."
+                f"The moment equation for {name} has no real root, so its vertex was taken, and "
+                "the standard errors may not hold. Compare with the method 'qmle'."
             )
     point = problem.point(**spatial)  # Equation (3.5).
 

@@ -15,7 +15,7 @@ import numpy as np
 from bayesar.estimators.multipliers import Multipliers
 from bayesar.estimators.problem import Fit, Point, Problem
 from bayesar.estimators.quadratic import diagonal, power_diagonals, roots
-from bayesar.estimators.sandwich import Standardised
+from bayesar.estimators.sandwich import Errors, Standardised
 from bayesar.estimators.two_stage import Instruments
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
@@ -98,5 +98,5 @@ def _covariance(
     lam = -np.delete(slope, 1) @ influence
     lam[0] += 1
     whole = at.with_variance(np.insert(influence, 1, lam / slope[1], axis=0))
-    errors = "heteroskedastic" if robust else "iid"
+    errors: Errors = "heteroskedastic" if robust else "iid"
     return at.covariance(lambda Z: [P.symmetric(Z)], vectors, lambda _: whole, errors, seed)

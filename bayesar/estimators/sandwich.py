@@ -8,8 +8,8 @@ for symmetric A_j. The covariance of that vector is Theorem 1 of Liang and Zou, 
 matching estimation for spatial autoregressive model with random weights matrix and regressors".
 An estimator supplies the A_j, the b_j and the matrix, which is called its influence.
 
-Coefficients are handled as U beta / sigma, where (I - lam M) X = Q U, and the variance as a multiple
-of its estimate. Then nothing depends on the units or the conditioning of the data.
+Coefficients are handled as U beta / sigma, where (I - lam M) X = Q U, and the variance as a
+multiple of its estimate. Then nothing depends on the units or the conditioning of the data.
 """
 
 from collections.abc import Callable
@@ -85,7 +85,8 @@ class Standardised:
         Where traces are estimated, `target` is the relative error to aim for.
         """
         e, n, point = self.e, self.problem.n, self.point
-        skewness, kurtosis = (np.mean(e**3), np.mean(e**4) - 3) if errors == "iid" else (0.0, 0.0)
+        z = (e - e.mean()) / e.std()
+        skewness, kurtosis = (np.mean(z**3), np.mean(z**4) - 3) if errors == "iid" else (0.0, 0.0)
         count = vectors.shape[1]
         if errors == "heteroskedastic":
             vectors = np.column_stack([vectors * e[:, None], e**2 - 1])

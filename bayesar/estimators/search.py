@@ -56,4 +56,4 @@ def prominent(heights: Array, least: float) -> Array:
                 return False
         return True
 
-    return np.array([k for k in candidates if stands_out(k)], dtype=int)
+    return np.array([k for k in candidates.tolist() if stands_out(k)], dtype=int)

@@ -1,4 +1,4 @@
-"""Two-stage least squares for SAR, with the instruments X, WX and W^2 X (Kelejian and Prucha, 1998).
+"""Two-stage least squares, with the instruments X, WX and W^2 X (Kelejian and Prucha, 1998).
 
 The intercept is not lagged, and lags that repeat other instruments are dropped.
 """

@@ -60,7 +60,8 @@ def aligned_weights(
             "parameter is not identified. Use weights that tell near from far."
         )
     islands = units[counts == 0]
-    about = f"{len(islands):,} islands ({listing(islands)})" if len(islands) else "no islands"
+    about = f"{len(islands):,} island{'s' * (len(islands) != 1)}"
+    about += f" ({listing(islands)})" if len(islands) else ""
     return W, [f"{name}: {W.nnz:,} links, {how}; {about}.", *notes]
 
 

@@ -126,18 +126,15 @@ def _require_identified(X: Array, design: Design, W: sparse.csr_array, names: li
     j = next((j for j in range(p + 2) if j not in kept), None)
     if j is None:
         return
-    if j >= p:
-        lag = (
-            " and its own spatial lag"
-            if p + 1 in independent_columns(R * (np.arange(p + 2) != p))
-            else ""
-        )
+    if j == p and p + 1 in kept:
         raise InputError(
-            f"The outcome {design.outcome!r} is fitted exactly by the covariates{lag}, so the "
-            "error variance is zero. Remove the covariate that is computed from it."
-            if p + 1 not in kept
-            else f"The spatial lag of {design.outcome!r} is a combination of the covariates, so "
-            "the spatial parameter is not identified. Remove the covariate that repeats it."
+            f"The spatial lag of {design.outcome!r} is a combination of the covariates, so the "
+            "spatial parameter is not identified. Remove the covariate that repeats it."
+        )
+    if j >= p:
+        raise InputError(
+            f"The outcome {design.outcome!r} is fitted exactly by the covariates and its own lag, "
+            "so the error variance is zero. Remove any covariate that is computed from it."
         )
     if np.ptp(X[:, j]) == 0:
         raise InputError(

@@ -123,7 +123,7 @@ def _checked(raw: Any, ids: pd.Index | None, name: str) -> sparse.csr_array:
         )
     matrix = canonical_matrix(values)
 
-    def unit(position: int) -> Any:
+    def unit(position: Any) -> Any:
         return position if ids is None else ids[position]
 
     if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:

@@ -1,9 +1,10 @@
 """Factorisations, log-determinants and traces: NumPy and SciPy, no statistics."""
 
-import numpy as np
+from typing import Any
+
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 #: No n x n array is formed above this many units, unless `logdet="eigen"` asks for one.
 DENSE_LIMIT = 1_500

@@ -61,7 +61,7 @@ class Grid:
             grid = Grid(axes, f(*(axis.centres for axis in axes)))
             live = grid._live()
             narrowed = [
-                axis.narrowed(live.any(axis=grid._others(k)), count)
+                axis.narrowed(np.asarray(live.any(axis=grid._others(k))), count)
                 for k, (axis, count) in enumerate(zip(axes, counts, strict=True))
             ]
             if min(share for _, share in narrowed) > 0.8:

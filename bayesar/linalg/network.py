@@ -37,7 +37,8 @@ class Network:
             digest.update(np.ascontiguousarray(part).data)
         key = digest.digest()
         with _lock:
-            network = _recent[key] = _recent.pop(key, None) or Network(W.copy())
+            network = _recent.pop(key) if key in _recent else Network(W.copy())
+            _recent[key] = network
             while len(_recent) > 1 and (
                 len(_recent) > _KEPT_NETWORKS
                 or sum(kept.W.nnz for kept in _recent.values()) > _KEPT_LINKS

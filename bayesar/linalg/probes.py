@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesar.linalg import EXACT_UP_TO, Array
-from bayesar.linalg.series import random_signs
 from bayesar.linalg.work import run_all
 
 #: Z -> [A_1 Z, A_2 Z, ...]
@@ -34,6 +33,10 @@ class Traces:
     def total(parts: Sequence["Traces"], scale: float = 1.0) -> "Traces":
         fields = zip(*(vars(part).values() for part in parts), strict=True)
         return Traces(*(scale * np.sum(field, axis=0) for field in fields))
+
+
+def random_signs(n: int, count: int, *seed: int) -> Array:
+    return np.random.default_rng(seed).integers(0, 2, (n, count), dtype=np.int8) * 2.0 - 1
 
 
 def unit_blocks(n: int) -> list[range]:

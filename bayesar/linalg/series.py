@@ -9,7 +9,10 @@ The second, in Chebyshev polynomials, converges much faster as u nears 1. The fi
 traces are exact, and the others are averages of z'A^k z over random signs z.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -17,6 +20,7 @@ from scipy import sparse, special
 
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
+from bayesar.linalg.probes import random_signs, unit_blocks, unit_vectors
 from bayesar.linalg.work import run_all
 
 FEWEST_PROBES = 8
@@ -45,7 +49,8 @@ class Series:
         """A 99% bound on the error that the probes leave in the slope in t."""
         x, (probes, order) = self._argument(t), self.traces.shape
         slopes = (1 - x[..., None] ** 2) * (x[..., None] ** np.arange(order) @ self.traces.T)
-        return noise_bound(slopes.std(axis=-1, ddof=1), probes)
+        quantile = special.stdtrit(probes - 1, (1 + _CONFIDENCE) / 2)
+        return quantile * slopes.std(axis=-1, ddof=1) / np.sqrt(probes)
 
     def truncation(self, t: Array, order: int | None = None) -> Array:
         """A bound on the slope in t of the terms beyond `order`."""
@@ -57,38 +62,24 @@ class Series:
         if not self.real:
             return self.traces
         probes, order = self.traces.shape
-        weights, power = np.zeros((order + 1, order)), np.ones(1)
+        weights = np.zeros((order + 1, order))
+        power: Array = np.ones(1)
         for k in range(order):
             power = chebyshev.chebmulx(power)
             weights[: len(power), k] = power
         return np.column_stack([np.full(probes, self.n), self.traces]) @ weights
 
 
-def noise_bound(sd: Array, probes: int) -> Array:
-    return special.stdtrit(probes - 1, (1 + _CONFIDENCE) / 2) * sd / np.sqrt(probes)
-
-
-def random_signs(n: int, count: int, *seed: int) -> Array:
-    return np.random.default_rng(seed).integers(0, 2, (n, count), dtype=np.int8) * 2.0 - 1
-
-
 def trace_series(network: Network, order: int, probes: int) -> Series:
     """The series to an even `order`. It depends on its arguments alone, not on earlier calls."""
-    real, width = network.similar is not None, 4 if network.n > 20_000 else FEWEST_PROBES
-    blocks = range(-(-probes // width))
-    known = network.memo.setdefault("probes", {})
-    wanted = [b for b in blocks if b not in known or known[b].shape[-1] < order]
-    if wanted:
-        A = network.spectral_form / network.radius
-        sweep = _chebyshev_traces if real else _power_traces
-        results = run_all(
-            lambda block: sweep(A, random_signs(network.n, width, 1, block), order),
-            wanted,
-            "Estimating traces",
-            threads=A.nnz > 100_000,
-        )
-        known.update(zip(wanted, results, strict=True))
-    estimates = np.concatenate([known[b][..., :order] for b in blocks], axis=1)
+    real = network.similar is not None
+    if probes >= network.n:  # Then the unit vectors are as cheap, and exact.
+        parts = _sweeps(network, order, unit_blocks(network.n), partial(unit_vectors, network.n))
+        estimates = np.repeat(parts.sum(axis=1, keepdims=True), 2, axis=1)
+    else:
+        width = 4 if network.n > 20_000 else FEWEST_PROBES
+        blocks = range(-(-probes // width))
+        estimates = _sweeps(network, order, blocks, partial(random_signs, network.n, width, 1))
     traces, exact = estimates[0], _exact_traces(network)[:order]
     traces[:, : len(exact)] = exact
     ceiling = float(network.n)
@@ -99,6 +90,24 @@ def trace_series(network: Network, order: int, probes: int) -> Series:
     return Series(traces, network.n, real, ceiling)
 
 
+def _sweeps(
+    network: Network, order: int, blocks: Sequence[Any], vectors: Callable[[Any], Array]
+) -> Array:
+    """The recurrence on each block of vectors, by vector and order. Blocks are kept for reuse."""
+    known = network.memo.setdefault("probes", {})
+    if wanted := [b for b in blocks if b not in known or known[b].shape[-1] < order]:
+        A = network.spectral_form / network.radius
+        sweep = _chebyshev_traces if network.similar else _power_traces
+        results = run_all(
+            lambda block: sweep(A, vectors(block), order),
+            wanted,
+            "Estimating traces",
+            threads=A.nnz > 100_000,
+        )
+        known.update(zip(wanted, results, strict=True))
+    return np.concatenate([known[b][..., :order] for b in blocks], axis=1)
+
+
 def _dots(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->j", a, b)
 
@@ -107,7 +116,7 @@ def _chebyshev_traces(A: sparse.csr_array, Z: Array, order: int) -> Array:
     """z'T_k(A)z. Each product gives two orders, since T_(i+j) = 2 T_i T_j - T_(i-j)."""
     traces = np.empty((1, Z.shape[1], order))
     before, now = Z, A @ Z
-    first = _dots(Z, now)
+    zeroth, first = _dots(Z, Z), _dots(Z, now)
     for k in range(0, order, 2):
         if k:
             following = A @ now
@@ -115,7 +124,7 @@ def _chebyshev_traces(A: sparse.csr_array, Z: Array, order: int) -> Array:
             following -= before
             before, now = now, following
         traces[0, :, k] = 2 * _dots(before, now) - first
-        traces[0, :, k + 1] = 2 * _dots(now, now) - len(Z)
+        traces[0, :, k + 1] = 2 * _dots(now, now) - zeroth
     return traces
 
 

@@ -10,14 +10,17 @@ from bayesar.linalg import Array
 COLLINEAR = 1e-9
 
 
+def triangle(A: Array) -> Array:
+    """The R of the QR decomposition of a matrix, or of each of a stack of them."""
+    return np.asarray(np.linalg.qr(A, mode="r"))
+
+
 def r_factor(blocks: Sequence[Array]) -> Array:
     """The square R of the QR decomposition of the blocks side by side, a few rows at a time."""
     n = len(blocks[0])
-    parts = [
-        np.linalg.qr(np.column_stack([block[start : start + 4096] for block in blocks]), mode="r")
-        for start in range(0, n, 4096)
-    ]
-    R = parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+    starts = range(0, n, 4096)
+    parts = [triangle(np.column_stack([b[k : k + 4096] for b in blocks])) for k in starts]
+    R = parts[0] if len(parts) == 1 else triangle(np.vstack(parts))
     return np.pad(R, ((0, R.shape[1] - R.shape[0]), (0, 0)))
 
 
