@@ -1,1 +1,1 @@
-"""Speed beside the peers, and accuracy beside the papers. Run each as `python -m benchmarks.NAME`."""
+"""Speed beside the peers, accuracy beside the papers. Run each as `python -m benchmarks.NAME`."""

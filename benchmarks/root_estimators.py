@@ -56,12 +56,15 @@ def study(design, n, rho, lam, sets, rng):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=500)
+    parser.add_argument("--sets", type=int, default=400)
     parser.add_argument("--out")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bs.BayesarWarning)  # Every data set counts, warned of or not.
     rows = []
-    cases = itertools.product(["M is W", "M is queen", "unequal variances"], SIZES, PARAMETERS)
+    cases = [
+        *itertools.product(["M is W", "M is queen"], SIZES, PARAMETERS),
+        *itertools.product(["unequal variances"], SIZES[1:], PARAMETERS),
+    ]
     for k, (design, n, (rho, lam)) in enumerate(cases):
         rows += (new := study(design, n, rho, lam, arguments.sets, np.random.default_rng(k)))
         print(tabulate(new, ["design", "n", "rho, lam", "method"]), flush=True)
@@ -73,7 +76,8 @@ def main():
         "root_estimators",
         "The root estimator beside the QMLE",
         __doc__.split("\n\n", 1)[1].strip(),
-        f"With unequal variances, root has `robust=True`. {arguments.sets:,} data sets a setting: the "
+        "With unequal variances, root has `robust=True`. "
+        f"{arguments.sets:,} data sets a setting: the "
         f"Monte Carlo SE is {100 * np.sqrt(0.0475 / arguments.sets):.1f} points of coverage, and "
         f"{1 / np.sqrt(arguments.sets):.3f} SDs of bias.",
         pd.DataFrame(columns).reset_index(),

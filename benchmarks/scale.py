@@ -97,10 +97,12 @@ def main():
         "scale",
         "Time and memory at scale",
         __doc__.split("\n\n")[1].strip(),
-        f"F was {F[SMALL]:.3g} s at {SMALL:,} units and {F[LARGE]:.3g} s at {LARGE:,}. Posteriors are "
-        "4,000 direct draws with their summary. GB is the process's peak, the simulation included.",
+        f"F was {F[SMALL]:.3g} s at {SMALL:,} units and {F[LARGE]:.3g} s at {LARGE:,}. "
+        "Posteriors are 4,000 direct draws with their summary. GB is the process's peak, the "
+        "simulation included.",
         table,
-        f"From the first row to the second, time grows {table.seconds[1] / table.seconds[0]:.1f}-fold "
+        "From the first row to the second, "
+        f"time grows {table.seconds[1] / table.seconds[0]:.1f}-fold "
         f"and memory {table.GB[1] / table.GB[0]:.1f}-fold (target: 15).",
         out=arguments.out,
     )

@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import polars
+import pytest
+
+import bayesar as bs
+from tests.cases import simulate, weights_of_kind
+
+W = weights_of_kind("distances")
+DATA = simulate(W, 0.4).assign(g=list("abc") * 27, size=np.arange(1.0, 82))
+
+
+def params(formula, data=DATA, **keywords):
+    return bs.SAR(formula, data, W, **keywords).estimate().params
+
+
+def test_factors_interactions_and_transforms_equal_columns_made_by_hand():
+    found = params("y ~ g + np.log(size) + I(x**2) + x:z")
+    by_hand = DATA.assign(
+        b=1.0 * (DATA.g == "b"), c=1.0 * (DATA.g == "c"), logs=np.log(DATA["size"])
+    )
+    expected = params(
+        "y ~ b + c + logs + x2 + xz", by_hand.assign(x2=DATA.x**2, xz=DATA.x * DATA.z)
+    )
+    assert found.to_numpy() == pytest.approx(expected.to_numpy())
+    assert list(found.index[2:5]) == ["beta[g[T.b]]", "beta[g[T.c]]", "beta[np.log(size)]"]
+
+
+def test_durbin_terms_equal_lags_made_by_hand():
+    lags = DATA.assign(b=W @ (DATA.g == "b"), c=W @ (DATA.g == "c"))
+    found = params("y ~ x + g", durbin=["g"])
+    assert found.to_numpy() == pytest.approx(params("y ~ x + g + b + c", lags).to_numpy())
+    assert list(found.index[-3:-1]) == ["gamma[g[T.b]]", "gamma[g[T.c]]"]
+    assert "gamma[Intercept]" not in params("y ~ x", durbin=True)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        DATA.to_dict("list"),
+        polars.DataFrame(DATA.to_dict("list")),
+        DATA.convert_dtypes(),
+        DATA.astype(object),
+        DATA.assign(g=pd.Categorical(DATA.g, list("abcd"))),
+        DATA.set_axis([7] * 81),
+    ],
+    ids=["dict", "polars", "nullable", "objects", "unused level", "repeated index"],
+)
+def test_other_tables(data):
+    pd.testing.assert_series_equal(params("y ~ x + g", data), params("y ~ x + g"))
+
+
+def test_odd_names():
+    data = DATA.rename(columns={"x": "my x", "z": "scale"})[["y", "my x", "scale"]]
+    expected = params("y ~ x + z").to_numpy()
+    for formula in ["y ~ `my x` + scale", "y ~ I(`my x`) + Q('scale')", "y ~ ."]:
+        assert params(formula, data).to_numpy() == pytest.approx(expected)
+
+
+def cell(column, value):
+    return DATA.assign(
+        **{
+            column: DATA[column]
+            .astype(type(value) if value == "n/a" else float)
+            .mask(DATA.index == 7, value)
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "words"),
+    [
+        ("y ~ x", cell("x", np.nan), "NaN.*'x' in rows 7.*missing='drop'"),
+        ("y ~ x", cell("y", np.inf), "'y' is infinite in rows 7"),
+        ("y ~ np.log(size)", cell("size", -1.0), r"'np.log\(size\)' is NaN in rows 7"),
+        ("y ~ x", cell("x", "n/a"), "row 7 has 'n/a'"),
+        ("y ~ x + z + w", DATA.assign(w=DATA.x - 2 * DATA.z), "'w' is collinear with 'x', 'z'"),
+        ("y ~ x + w", DATA.assign(w=3.0), "'w' is constant"),
+        ("y ~ x + sise", DATA, "column 'sise'. Did you mean 'size'"),
+        ("y ~ np.log(sise)", DATA, "column 'sise'. Did you mean 'size'"),
+        ("y ~ lgo(size)", DATA, "function 'lgo'"),
+        ("y ~ C(size)", DATA, r"fewer rows \(81\) than parameters \(83\)"),
+        ("y ~ x", DATA.assign(y=1.0), "'y' is constant"),
+        ("y ~ x", DATA.assign(y=1 + DATA.x), "fitted exactly"),
+        ("y ~ w", DATA.assign(w=W @ DATA.y), "lag of 'y' is a combination"),
+        ("g ~ x", DATA, "one numeric column"),
+        ("x + z", DATA, "must have the form"),
+        ("y ~ x +* z", DATA, "cannot be parsed"),
+        ("y ~ x", "data.csv", "cannot be read as a table"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_data(formula, data, words):
+    with pytest.raises(bs.InputError, match=words):
+        bs.SAR(formula, data, W)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"durbin": ["sise"]}, "Did you mean 'size'"),
+        ({"durbin": ["Intercept"]}, "Durbin term 'Intercept'"),
+        ({"ids": "G"}, "Did you mean 'g'"),
+        ({"missing": "dorp"}, "Did you mean 'drop'"),
+        ({"standardize": "yes"}, "'auto', True or False"),
+        ({"logdet": "chol"}, "Did you mean 'cholesky'"),
+    ],
+)
+def test_bad_keywords(keywords, words):
+    with pytest.raises(bs.InputError, match=words):
+        bs.SAR("y ~ size", DATA, W, **keywords)
