@@ -8,9 +8,10 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 
-from bayesar.errors import InputError, listing, unknown
+from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.linalg import Array
 
 
@@ -90,19 +91,30 @@ def _refuse_numbers_as_text(column: pd.Series, units: pd.Index) -> None:
 def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index) -> Design:
     """The design for a frame of the used columns, complete. `available` are all the data's."""
     frame = frame.infer_objects().reset_index(drop=True)
-    bare = {f.expr for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors}
+    expressions = [
+        f.expr for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors
+    ]
+    computed = {
+        name
+        for code in expressions
+        if code not in frame and not re.fullmatch(r"C\((\w+|`[^`]+`)(,.*)?\)", code)
+        for name in _names_in(code, frame.columns)
+    }
+    if "Intercept" in expressions:
+        raise InputError("The name 'Intercept' is kept for the constant. Rename that column.")
     for name, column in frame.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = column.cat.remove_unused_categories()
         elif pd.api.types.is_numeric_dtype(column):
-            frame[name] = _widened(column)
-        elif name in bare:
+            frame[name] = _widened(column, name in computed)
+            _require_finite(column.to_numpy(dtype=float)[:, None], [name], units)
+        elif name in expressions:
             if column.dtype.kind in "mM":
                 raise InputError(f"The column {name!r} holds times. Convert it to a number.")
             _refuse_numbers_as_text(column, units)
             frame[name] = column.astype(str).astype("category")
     try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with warnings.catch_warnings(record=True, action="always") as caught:
             left, right = parsed.get_model_matrix(frame, context={}, na_action="ignore")
         y, X = (np.asarray(side, dtype=float) for side in (left, right))
     except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
@@ -116,26 +128,43 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
             f"The outcome must be one numeric column, but it makes {y.shape[1]}: "
             f"{listing(left.columns)}."
         )
-    for values, names in ((y, left.columns), (X, right.columns)):
-        if not np.isfinite(values).all():
-            j = np.flatnonzero(~np.isfinite(values).all(axis=0))[0]
-            rows = np.flatnonzero(~np.isfinite(values[:, j]))
-            kind = "NaN" if np.isnan(values[rows[0], j]) else "infinite"
-            raise InputError(
-                f"{names[j]!r} is {kind} in rows {listing(units[rows])}. Every value must be "
-                "finite: mend those rows, or the transform that gives them."
-            )
+    _require_finite(y, left.columns, units)
+    _require_finite(X, right.columns, units)
+    for message in {
+        str(warning.message)
+        for warning in caught
+        if warning.category in (RuntimeWarning, DataMismatchWarning)
+    }:
+        warn(
+            f"Evaluating the formula gave: {message.rstrip('.')}. A factor or a comparison may "
+            "have hidden values that are not finite, so check its terms."
+        )
     terms = {str(term): list(columns) for term, columns in right.model_spec.term_indices.items()}
+    if empty := [term for term, columns in terms.items() if not columns]:
+        raise InputError(
+            f"The factor {empty[0]!r} is constant: it has one level. Remove it from the formula."
+        )
     intercept = terms.pop("1", [None])[0]
     return Design(y[:, 0].copy(), X.copy(), left.columns[0], list(right.columns), terms, intercept)
 
 
-def _widened(column: pd.Series) -> pd.Series:
-    """Narrow types overflow or round in a product or a square."""
-    if pd.api.types.is_bool_dtype(column):
-        return column.astype(bool)
+def _require_finite(values: Array, names: Any, units: pd.Index) -> None:
+    if not np.isfinite(values).all():
+        j = np.flatnonzero(~np.isfinite(values).all(axis=0))[0]
+        rows = np.flatnonzero(~np.isfinite(values[:, j]))
+        kind = "NaN" if np.isnan(values[rows[0], j]) else "infinite"
+        raise InputError(
+            f"{names[j]!r} is {kind} in rows {listing(units[rows])}. Every value must be finite: "
+            "mend those rows, or the transform that gives them."
+        )
+
+
+def _widened(column: pd.Series, computed: bool) -> pd.Series:
+    """In arithmetic, integers overflow and True + True is True. A factor keeps its levels' form."""
     if column.dtype.kind == "c":
         raise InputError(f"The column {column.name!r} holds complex numbers. Use real ones.")
-    # Small integers stay integers, so that a factor's levels read 1 and not 1.0.
-    small = pd.api.types.is_integer_dtype(column) and column.abs().max() < 2**15
-    return column.astype(np.int64 if small else float)
+    if pd.api.types.is_bool_dtype(column):
+        return column.astype(np.int64 if computed else bool)
+    # An interaction is arithmetic too, but it overflows only for large values.
+    whole = pd.api.types.is_integer_dtype(column) and not computed and column.abs().max() < 2**20
+    return column.astype(np.int64 if whole else float)

@@ -79,6 +79,8 @@ def _units(frame: pd.DataFrame, ids: str | None) -> pd.Index:
         raise InputError(f"ids must be the name of a column, not a {type(ids).__name__}.")
     if ids not in frame.columns:
         raise unknown("id column", ids, frame.columns)
+    if frame[ids].ndim > 1:
+        raise InputError(f"The data has more than one column named {ids!r}. Rename one.")
     units = pd.Index(frame[ids].to_numpy())
     if units.hasnans:
         rows = listing(frame.index[units.isna()])

@@ -2,8 +2,11 @@
 
 import codecs
 import io
+import zlib
 from dataclasses import dataclass, field
+from lzma import LZMAError
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -34,7 +37,7 @@ def _text(path: Path) -> str:
     try:
         with pd.io.common.get_handle(path, "rb", compression="infer", is_text=False) as file:
             content = file.handle.read()
-    except (OSError, EOFError, ValueError) as error:
+    except (OSError, EOFError, ValueError, BadZipFile, LZMAError, zlib.error) as error:
         raise InputError(f"The weights file {str(path)!r} cannot be read: {error}.") from None
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
-from bayesar.inputs.ids import canonical
+from bayesar.inputs.ids import canonical, rows_of
 from bayesar.inputs.weight_files import Links, links_of_table, read_links
 from bayesar.linalg.spectrum import row_of_each_link
 
@@ -34,17 +35,12 @@ def read_weights(W: Any, name: str = "W") -> Weights:
     if "libpysal" in library:
         matrix, ids = _from_libpysal(W)
     elif "networkx" in library:
-        import networkx
-
-        # Parallel edges are one link, unless they carry weights to add up.
-        if W.is_multigraph() and not networkx.get_edge_attributes(W, "weight"):
-            W = networkx.DiGraph(W)
-        ids = pd.Index(list(W), tupleize_cols=False)
-        matrix = networkx.to_scipy_sparse_array(W) if len(W) else np.zeros((0, 0))
+        matrix, ids = _from_networkx(W, name)
     elif isinstance(W, pd.DataFrame):
-        if not W.columns.isin(W.index).all() or W.shape[0] != W.shape[1]:
+        square = W.shape[0] == W.shape[1] and W.columns.is_unique
+        if not square or ((columns := rows_of(W.index, W.columns)) < 0).any():
             return _from_links(links_of_table(W, f"the data frame {name}"), name)
-        matrix, ids = W[W.index].to_numpy(), W.index
+        matrix, ids = W.iloc[:, columns].to_numpy(), W.index
     else:
         matrix, ids = W, None
     return Weights(_checked(matrix, ids, name), ids)
@@ -73,14 +69,32 @@ def _from_libpysal(W: Any) -> tuple[Any, pd.Index | None]:
     return sparse.coo_array((links.to_numpy(dtype=float), pairs), shape=(len(ids),) * 2), ids
 
 
+def _from_networkx(W: Any, name: str) -> tuple[Any, pd.Index]:
+    import networkx
+
+    # Parallel edges are one link, unless they carry weights to add up.
+    if W.is_multigraph() and not networkx.get_edge_attributes(W, "weight"):
+        W = networkx.DiGraph(W)
+    for focal, neighbor, weight in W.edges(data="weight", default=1):
+        if not isinstance(weight, Real):
+            raise InputError(
+                f"In {name}, the edge from {focal} to {neighbor} has the weight {weight!r}. "
+                "Make it a number, or remove the attribute."
+            )
+    ids = pd.Index(list(W), tupleize_cols=False)
+    return networkx.to_scipy_sparse_array(W) if len(W) else np.zeros((0, 0)), ids
+
+
 def _from_links(links: Links, name: str) -> Weights:
-    if links.units is not None:
-        ids = links.units
-    else:
-        ids = pd.Index(pd.unique(np.concatenate([links.focal, links.neighbor])))
+    # The two columns may write an id in different forms, such as 7 and 7.0.
+    codes, named = pd.factorize(links.neighbor)
+    named = pd.Index(named)
+    ids = pd.Index(pd.unique(links.focal)) if links.units is None else links.units
+    if links.units is None:
+        ids = ids.append(named[rows_of(named, ids) < 0])
         numbers = pd.to_numeric(ids, errors="coerce")
         ids = ids[np.argsort(canonical(ids) if numbers.hasnans else numbers)]
-    table = pd.DataFrame({"i": ids.get_indexer(links.focal), "j": ids.get_indexer(links.neighbor)})
+    table = pd.DataFrame({"i": ids.get_indexer(links.focal), "j": rows_of(named, ids)[codes]})
     if (table.j < 0).any():
         raise InputError(
             f"{name} has neighbours with no entry of their own: "
@@ -122,6 +136,8 @@ def _checked(raw: Any, ids: pd.Index | None, name: str) -> sparse.csr_array:
             f"{values.shape}."
         )
     matrix = canonical_matrix(values)
+    if getattr(values, "format", None) == "coo" and np.all(values.data == 1):
+        matrix.data[:] = 1  # A list of links, in which a repeat counts once.
 
     def unit(position: Any) -> Any:
         return position if ids is None else ids[position]
@@ -159,7 +175,9 @@ def canonical_matrix(values: Any) -> sparse.csr_array:
 
 def rows_sum_to_one(W: sparse.csr_array) -> bool:
     """Islands apart, and up to the rounding of weights that were saved as text."""
-    return bool(np.all(np.abs(W.sum(axis=1)[np.diff(W.indptr) > 0] - 1) < 1e-4))
+    counts = np.diff(W.indptr)
+    slack = np.minimum(5e-4 * counts, 0.02)  # Three decimals.
+    return bool(np.all((np.abs(W.sum(axis=1) - 1) <= slack) | (counts == 0)))
 
 
 def row_standardised(W: sparse.csr_array) -> sparse.csr_array:

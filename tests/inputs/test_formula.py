@@ -109,3 +109,21 @@ def test_bad_data(formula, data, words):
 def test_bad_keywords(keywords, words):
     with pytest.raises(bs.InputError, match=words):
         bs.SAR("y ~ size", DATA, W, **keywords)
+
+
+def test_arithmetic_does_not_depend_on_a_columns_type():
+    data = DATA.assign(a=DATA.x > 0, b=DATA.z > 0, k=np.arange(1, 82) * 300)
+    formula = "y ~ I(a + b) + I(k**5) + I(k**-1) + a:k"
+    as_floats = params(formula, data.astype(dict.fromkeys("abk", float)))
+    pd.testing.assert_series_equal(params(formula, data), as_floats)
+    assert "beta[C(zip)[T.43202]]" in params("y ~ C(zip)", DATA.assign(zip=43201 + (DATA.x > 0)))
+
+
+def test_nan_hidden_by_a_comparison_is_reported():
+    with pytest.warns(bs.BayesarWarning, match="invalid value"):
+        params("y ~ I(np.log(x) > 0)")
+
+
+def test_a_factor_with_one_level_is_constant():
+    with pytest.raises(bs.InputError, match="'g' is constant"):
+        params("y ~ x + g", DATA.assign(g="a"))

@@ -25,6 +25,7 @@ FILES = {
     "long.gal": "0 12 layer id\r\n" + GAL.replace("\n\n", "\n"),
     "w.gwt": "0 12 layer id\n" + "".join(f"{i} {j} {i + j}.5\n" for i, j in PAIRS),
     "repeats.csv": "focal,neighbor\n" + "".join(f"{i:03},{j:03}\n" for i, j in PAIRS + PAIRS[:3]),
+    "forms.csv": "focal,neighbor\n" + "".join(f"{i},{j}.0\n" for i, j in PAIRS),
     "weights.csv": "\ufeffFocal;neighbor;weight\n" + "".join(f"{i};{j};1\n" for i, j in PAIRS),
 }
 
@@ -50,7 +51,7 @@ def test_weights_with_ids_follow_shuffled_rows(kind, by):
         "W": legacy,
         "Graph": libpysal.graph.Graph.from_W(legacy),
         "networkx": networkx.Graph(NEIGHBOURS),
-        "frame": pd.DataFrame(LINKS, DATA.id, DATA.id).iloc[:, ::-1],
+        "frame": pd.DataFrame(LINKS, DATA.id, DATA.id.astype(str)).iloc[:, ::-1],
     }[kind]
     order = np.random.default_rng(0).permutation(12)
     data = DATA.iloc[order].astype({"id": str if by == "text" else int})
@@ -74,6 +75,19 @@ def test_one_way_links_are_not_made_mutual_in_silence():
     edges = pd.DataFrame([(i, i + 1) for i in range(11)], columns=["focal", "neighbor"])
     with pytest.warns(bs.BayesarWarning, match="directed"):
         assert weights_in_use(edges) == pytest.approx(np.eye(12, k=1))
+
+
+def test_a_repeated_link_in_a_coo_matrix_counts_once():
+    pairs = np.array(PAIRS + PAIRS[:1]).T - 1
+    W = sparse.coo_array((np.ones(len(PAIRS) + 1), pairs), shape=(12, 12))
+    assert weights_in_use(W) == pytest.approx(EXPECTED)
+
+
+@pytest.mark.filterwarnings("ignore:Rows dropped")
+def test_rounded_weights_are_standardised_again_after_a_drop():
+    data = DATA.assign(x=DATA.x.mask(DATA.index == 11))
+    found = weights_in_use(EXPECTED.round(3), data, missing="drop")
+    assert found == pytest.approx(standardise(LINKS[:11, :11]))
 
 
 def test_standardize():
