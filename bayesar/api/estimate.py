@@ -47,6 +47,12 @@ class Estimate:
                 f"The {self.method} estimate has no standard errors: its parameters are not "
                 "identified at this point. Add a covariate that matters, or use sample()."
             )
+        for k, (name, engine) in enumerate(self.model._problem.engines.items()):
+            if np.sqrt(covariance[k, k]) * engine.network.radius > 2:
+                warn(
+                    f"The {self.method} standard error of {name} is wider than its whole stable "
+                    "interval, so it is hardly identified. Add a covariate that matters."
+                )
         if error > _SE_ERROR_WORTH_A_WARNING:
             warn(f"The standard errors rest on estimated traces, and are uncertain by {error:.1%}.")
         return (covariance + covariance.T) / 2, error

@@ -47,7 +47,9 @@ def fit_amle(
 
     sd = truncated(len(traces)).spread(Maximum(whole.point.rho, 0.0, 0.0))[0]
     fits = {m: truncated(m).maxima()[0] for m in ([order] if order else range(1, ample + 1))}
-    shifts = {m: abs(fit.rho - whole.point.rho) / sd for m, fit in fits.items()}
+    shifts = {
+        m: abs(fit.rho - whole.point.rho) / sd + whole.accuracy.shift for m, fit in fits.items()
+    }
     admissible = [m for m in fits if shifts[m] <= tolerance] or [max(fits)]
     chosen = min(admissible, key=lambda m: -2 * fits[m].height + m * np.log(problem.n))
 
@@ -55,17 +57,15 @@ def fit_amle(
     warnings = edge_warnings(problem, point)
     if shifts[chosen] > tolerance:
         warnings.append(
-            f"Cutting the series at order {chosen} moves rho by {shifts[chosen]:.2g} standard "
-            "errors. Raise order=, or use the method 'qmle'."
+            f"Cutting the series at order {chosen} moves rho by up to {shifts[chosen]:.2g} "
+            "standard errors. Raise order=, or use the method 'qmle'."
         )
-    whole.accuracy.warn_if_short()
-    shift = shifts[chosen] + whole.accuracy.shift
     return Fit(
         point,
         partial(likelihood_covariance, problem, point, errors, seed),
         [f"Series of order {chosen}" + ("." if order else ", chosen by BIC.")],
         warnings,
-        Accuracy("truncated trace", shift, tolerance=np.inf),  # Both parts were judged above.
+        Accuracy("truncated trace", shifts[chosen], tolerance=np.inf),  # It was judged above.
         {"order": chosen},
     )
 

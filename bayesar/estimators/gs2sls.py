@@ -30,7 +30,9 @@ def fit_gs2sls(problem: Problem, seed: int = 0) -> Fit:
     MV = network.W @ V
     forms = np.array([V.T @ V, MV.T @ MV, V.T @ MV])
     moments = np.column_stack([forms[:, 0, 0], -forms[:, 0, 1] - forms[:, 1, 0], forms[:, 1, 1]])
-    misfit = Polynomial(sum(np.convolve(row, row) for row in _without_variance(problem) @ moments))
+    misfit = Polynomial(
+        np.sum([np.convolve(row, row) for row in _without_variance(problem) @ moments], axis=0)
+    )
     point = instruments.estimate(float(highest(-misfit, network.radius)))
     edges = edge_warnings(problem, point, only="lam")
     covariance = partial(_covariance, instruments, point, seed)

@@ -21,7 +21,8 @@ _SOLVED = 1e-4  # The largest moment, in units of sqrt(n), which is the order of
 def fit_mme(problem: Problem, seed: int = 0) -> Fit:
     names = list(problem.engines)
     radius = np.array([engine.network.radius for engine in problem.engines.values()])
-    rough = Moments(problem, fit_qmle(problem).point, None, True, seed)
+    qmle = fit_qmle(problem)
+    rough = Moments(problem, qmle.point, None, True, seed)
 
     def moved(moments: Moments, t: Array) -> Moments:
         values = np.tanh(np.clip(t, -6, 6)) / radius
@@ -43,13 +44,16 @@ def fit_mme(problem: Problem, seed: int = 0) -> Fit:
     t = np.arctanh(np.clip(rough.point.spatial(names) * radius, -0.99, 0.99))
     t = optimize.root(lambda t: equations(moved(rough, t)), t, jac=jacobian, tol=1e-7).x
     moments, inverse = moved(rough, t).accurate(), np.linalg.pinv(jacobian(t))
-    remarks = moments.remarks()
+    notes, warnings = moments.remarks()
+    warnings += [f"At the QMLE, where the MME starts: {text}" for text in qmle.warnings]
     for _ in range(20):
         if np.abs(misfit := equations(moments)).max() < _SOLVED:
-            return Fit(moments.point, moments.for_covariance(moments.point).covariance, *remarks)
+            return Fit(
+                moments.point, moments.for_covariance(moments.point).covariance, notes, warnings
+            )
         t = t - inverse @ misfit
         moments = moved(moments, t)
     raise InputError(
         "The MME's equations have no solution near the QMLE and inside the stable interval. "
-        "Use the method 'root' with robust=True, which always gives an estimate."
+        "Try the method 'root' with robust=True."
     )

@@ -96,6 +96,13 @@ class Moments:
         quadratic = self._padded([2 * image[:, 0] for image in self._images])
         return (self._linear.T + quadratic) @ self.at.slopes
 
+    @cached_property
+    def inverse_slopes(self) -> Array:
+        """A pseudo-inverse, taken with the weights' units divided out."""
+        radii = [engine.network.radius for engine in self.problem.engines.values()]
+        units = np.append(np.multiply(radii, np.sqrt(self.problem.n)), np.ones(self.problem.p))
+        return np.linalg.pinv(self.slopes / np.outer(units, units)) / np.outer(units, units)
+
     def curvature(self, k: int) -> Array:
         """Each moment's coefficient on the square of a step in the k-th spatial parameter."""
         direction = self._directions[:, k + 1]
@@ -108,7 +115,7 @@ class Moments:
         noise = sums - sums.mean(axis=1, keepdims=True)
         k, batches = noise.shape
         # Near enough, the estimate's covariance is the inverse of `slopes`.
-        distances = np.sum(noise * (np.linalg.pinv(self.slopes)[:k, :k] @ noise), axis=0)
+        distances = np.sum(noise * (self.inverse_slopes[:k, :k] @ noise), axis=0)
         return float(np.sqrt(np.abs(distances).sum() / (batches * (batches - 1))))
 
     def accurate(self) -> "Moments":

@@ -26,14 +26,19 @@ def fit_qsm(problem: Problem, seed: int = 0) -> Fit:
     """Equation (2.13), with the covariance of Theorem 3."""
     point = _minimise(problem)
     covariance = partial(_covariance, problem, point, False, seed)
-    return Fit(point, covariance, warnings=edge_warnings(problem, point))
+    return Fit(point, covariance, warnings=_warnings(problem, point))
 
 
 def fit_qsm_improved(problem: Problem, seed: int = 0) -> Fit:
     """QSM's rho with the likelihood's beta and sigma2 (section 3.3), and Theorem 4's covariance."""
     point = problem.point(_minimise(problem).rho)
     covariance = partial(_covariance, problem, point, True, seed)
-    return Fit(point, covariance, warnings=edge_warnings(problem, point))
+    return Fit(point, covariance, warnings=_warnings(problem, point))
+
+
+def _warnings(problem: Problem, point: Point) -> list[str]:
+    hint = "In a small sample QSM can run there even when they do: compare with the method 'qmle'."
+    return [f"{text} {hint}" for text in edge_warnings(problem, point)]
 
 
 def _minimise(problem: Problem) -> Point:

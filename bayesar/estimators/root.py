@@ -10,13 +10,11 @@ paper's quadratic term grows with the square of the mean of y, and then its root
 even with thousands of units. In these coordinates a shift of y changes nothing.
 """
 
-import numpy as np
-
 from bayesar.errors import whole_number
 from bayesar.estimators.moments import Moments
 from bayesar.estimators.problem import Fit, Problem
 from bayesar.estimators.quadratic import roots
-from bayesar.estimators.root_initial import initial_point
+from bayesar.estimators.root_initial import initial_point, vertex_warning
 from bayesar.estimators.two_stage import Instruments
 
 
@@ -33,9 +31,11 @@ def fit_root(
         step, real = _step(moments, k)
         spatial[name] = getattr(start, name) + step
         if not real:
+            warnings.append(vertex_warning(name))
+        if 0 < 1 - abs(spatial[name]) * problem.engines[name].network.radius < 0.2 / problem.n**0.5:
             warnings.append(
-                f"The moment equation for {name} has no real root, so its vertex was taken, and "
-                "the standard errors may not hold. Compare with the method 'qmle'."
+                f"The estimate of {name} is so near the edge of its stable interval that the "
+                "standard errors do not hold. Compare with the method 'qmle'."
             )
     point = problem.point(**spatial)  # Equation (3.5).
 
@@ -50,9 +50,7 @@ def _step(moments: Moments, k: int) -> tuple[float, bool]:
     The paper's d is minus that moment's slope at the initial estimate, so the root that its rules
     (3.10) and (3.12) choose by the sign of d is the one on the same branch: the nearer.
     """
-    others = np.delete(np.delete(moments.slopes, k, axis=0), k, axis=1)
-    C = np.linalg.lstsq(others.T, np.delete(moments.slopes[k], k))[0]
-    weights = np.insert(-C, k, 1.0)
+    weights = moments.inverse_slopes[k]  # In proportion to (1, -C).
     a, b, c = (
         weights @ moments.curvature(k),
         -weights @ moments.slopes[:, k],

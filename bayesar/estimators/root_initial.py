@@ -76,7 +76,18 @@ def fit_root_initial(problem: Problem, robust: bool = False, seed: int = 0) -> F
     point, P = initial_point(instruments)
     assert P is not None
     covariance = partial(_covariance, instruments, point, P, robust, seed)
-    return Fit(point, covariance, instruments.notes, instruments.warnings)
+    # At a root the moment is zero, and at a vertex it is not.
+    e = Standardised(problem, point).e[:, None]
+    vertex = abs(np.sum(e * P.times(e))) > 1e-8 * problem.n * P.network.radius
+    warnings = instruments.warnings + [vertex_warning("lam")] * int(vertex)
+    return Fit(point, covariance, instruments.notes, warnings)
+
+
+def vertex_warning(name: str) -> str:
+    return (
+        f"The moment equation for {name} has no real root, so its vertex was taken, and the "
+        "standard errors may not hold. Compare with the method 'qmle'."
+    )
 
 
 def first_step(instruments: Instruments, at: Standardised) -> tuple[Array, Array]:

@@ -11,7 +11,15 @@ from bayesar.estimators import quadratic
 from bayesar.estimators.quadratic import roots
 from bayesar.simulate import networks
 from benchmarks.shared import simulated
-from tests.cases import design, form_covariance, jacobian, simulate, standardise, weights_of_kind
+from tests.cases import (
+    dataset,
+    design,
+    form_covariance,
+    jacobian,
+    simulate,
+    standardise,
+    weights_of_kind,
+)
 
 W = weights_of_kind("distances", 14)
 M = weights_of_kind("nearest", 14)
@@ -117,6 +125,24 @@ def test_root_does_not_depend_on_the_origin_of_y():
         for shift in (0, 100)
     )
     assert far.params[:2].to_numpy() == pytest.approx(near.params[:2].to_numpy())
+
+
+@pytest.mark.parametrize("method", ["root", "mme", "qmle", "root_initial"])
+@pytest.mark.parametrize("unit", [1e-10, 1e9])
+def test_the_units_of_the_weights_do_not_matter(method, unit):
+    data = simulate(W, 0.4, 0.5, M)
+    plain, scaled = (bs.SARAR("y ~ x + z", data, c * W, c * M).estimate(method) for c in (1, unit))
+    assert unit * scaled.params[:2].to_numpy() == pytest.approx(
+        plain.params[:2].to_numpy(), abs=1e-5
+    )
+    assert unit * scaled.bse[:2].to_numpy() == pytest.approx(plain.bse[:2].to_numpy(), rel=1e-4)
+
+
+def test_standard_errors_that_cannot_be_trusted_say_so():
+    with pytest.warns(bs.BayesarWarning, match="near the edge"):
+        bs.SEM("CRIME ~ 0 + INC", *dataset("columbus")).estimate("root")
+    with pytest.warns(bs.BayesarWarning, match="hardly identified"):
+        bs.SARAR("CRIME ~ 1", *dataset("columbus")).estimate("mme").summary()
 
 
 def test_a_negative_discriminant_gives_the_vertex():
