@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from bayesar.bayes.layout import Layout, lay_out
 from bayesar.bayes.priors import resolve
 from bayesar.bayes.survey import Survey
 from bayesar.bayes.target import Target
-from bayesar.bayes.verdict import complaint
+from bayesar.bayes.verdict import cautions, complaint
 from bayesar.errors import InputError, unknown, warn, whole_number
 from bayesar.estimators.problem import Fit, Point, Problem
 from bayesar.estimators.qmle import fit_qmle
@@ -113,6 +114,8 @@ class Model:
         seed = _generator(options.pop("seed", 0))
         for option in options.keys() - accepted:
             raise unknown(f"{method} option", option, {*accepted, "seed"})
+        if options.get("robust", False) not in (True, False):
+            raise InputError(f"robust must be True or False, not {options['robust']!r}.")
         if "seed" in accepted:
             options["seed"] = int(seed.integers(2**32))
         with one_blas_thread():
@@ -185,7 +188,7 @@ class Model:
             raise unknown("sampler", sampler, _SAMPLERS)
         if target_accept is None:
             target_accept = 0.8 if self._spatial == ("rho",) else 0.9
-        if not 0 < target_accept < 1:
+        if not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
             raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
         size = {
             "draws": whole_number("draws", draws, 1),
@@ -200,6 +203,9 @@ class Model:
         rng, result, notes = _generator(seed), None, []
         with one_blas_thread(), progress(progressbar):
             survey = self._survey
+            for caution in cautions(survey):
+                notes.append(caution)
+                warn(caution)
             if survey.modes:
                 notes.append(f"The posterior has several modes: {survey.modes}.")
             if sampler == "direct" or (sampler == "auto" and survey.modes):

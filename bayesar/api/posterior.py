@@ -12,6 +12,7 @@ from bayesar.api.tables import noted, tail
 from bayesar.bayes.compat import inference_data
 from bayesar.bayes.diagnostics import diagnose
 from bayesar.bayes.draws import Draws, coordinates
+from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 
@@ -94,9 +95,11 @@ class Posterior:
         posterior mean, in posterior SDs.
         """
         table = self._moments().drop("sigma")
-        chosen = [methods] if isinstance(methods, str | Estimate | None) else methods
+        chosen: Any = methods if pd.api.types.is_list_like(methods) else [methods]
         for method in chosen:
             estimate = method if isinstance(method, Estimate) else self.model.estimate(method)
+            if not np.array_equal(estimate.model._problem.y, self.model._problem.y):
+                raise InputError(f"The estimate of {estimate.model!r} is for another outcome.")
             name = estimate.method
             while name in table:
                 name += "'"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from html import escape
+from numbers import Real
 
 import pandas as pd
 from scipy import special
@@ -28,7 +29,7 @@ def noted(frame: pd.DataFrame, notes: Sequence[str]) -> NotedFrame:
 
 def tail(alpha: float) -> float:
     """The probability beyond each end of an interval."""
-    if not 0 < alpha < 1:
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
         raise InputError(f"alpha must be between 0 and 1, like 0.05 for 95%, not {alpha!r}.")
     return alpha / 2
 

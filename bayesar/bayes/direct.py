@@ -13,8 +13,7 @@ from bayesar.linalg import Array
 _PILOT = 1000
 _WARM_UP = 20
 _REPEATS = 0.01  # The share of draws that may repeat the one before.
-_LEAST_EFFICIENCY = 0.03
-_MOST_MISSED = 0.002
+_LEAST_EFFICIENCY = 0.02
 _BLOCK_ENTRIES = 500_000
 
 
@@ -23,8 +22,10 @@ def sample_direct(
 ) -> Draws | None:
     """None if the priors leave the proposal too poor to trust."""
     table = survey.table
-    efficiency = _efficiency(table.propose(_PILOT, rng)[2])
-    if survey.missed > _MOST_MISSED or efficiency < _LEAST_EFFICIENCY:
+    efficiency = _efficiency(
+        survey.mixture.propose(_PILOT * len(survey.mixture.tables), rng).ratios
+    )
+    if efficiency < _LEAST_EFFICIENCY:
         return None
     steps = int(np.ceil(np.log(_REPEATS) / np.log1p(-min(efficiency, 0.99))))
 
@@ -35,9 +36,9 @@ def sample_direct(
     state, state_ratio = np.full(len(table.names) + table.target.problem.p, np.nan), -np.inf
     kept, rates = [], []
     for start in range(0, length, block):
-        scalars, working, ratios = table.propose(steps * min(block, length - start), rng)
-        candidates = np.vstack([state, np.column_stack([*scalars.values(), working])])
-        path, state_ratio = _walk(state_ratio, ratios, rng)
+        new = survey.mixture.propose(steps * min(block, length - start), rng)
+        candidates = np.vstack([state, np.column_stack([*new.scalars.values(), new.working])])
+        path, state_ratio = _walk(state_ratio, new.ratios, rng)
         rates.append((path == np.arange(1, len(path) + 1)).reshape(-1, steps).mean(axis=1))
         kept.append(candidates[path[steps - 1 :: steps]])
         state = kept[-1][-1]

@@ -12,6 +12,8 @@ from scipy import stats
 from bayesar.errors import InputError, unknown
 from bayesar.linalg import Array
 
+QUANTILES = 400
+
 
 class Prior(Protocol):
     """A distribution of one number."""
@@ -21,8 +23,8 @@ class Prior(Protocol):
 
     def logpdf(self, x: Array) -> Array: ...
 
-    def landmarks(self) -> Array:
-        """Points spread over its mass, so that a quadrature does not step over it."""
+    def quantiles(self) -> Array:
+        """Points that each stand for an equal share of its mass; none if it is improper."""
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,8 @@ class Named:
             np.where(x >= 0, value + np.log(2), -np.inf) if FAMILIES[self.family].folded else value
         )
 
-    def landmarks(self) -> Array:
-        return self._call("ppf", (1 + np.tanh(np.linspace(-8, 8, 201))) / 2)
+    def quantiles(self) -> Array:
+        return self._call("ppf", (np.arange(QUANTILES) + 0.5) / QUANTILES).clip(-1e300, 1e300)
 
     def checked(self) -> "Named":
         try:
@@ -95,6 +97,8 @@ class Named:
                 f"{self} is not a distribution: its parameters must be finite, its scales and "
                 "shapes positive, and a lower limit below the upper."
             )
+        if any(0 < abs(value) < 1e-100 or abs(value) > 1e100 for value in finite):
+            raise InputError(f"{self} is too extreme to compute with. For no prior, write 'flat'.")
         return self
 
     def __str__(self) -> str:
@@ -114,7 +118,7 @@ class Flat:
     def logpdf(self, x: Array) -> Array:
         return -np.log(x) if self.reciprocal else np.zeros_like(x)
 
-    def landmarks(self) -> Array:
+    def quantiles(self) -> Array:
         return np.zeros(0)
 
     def __str__(self) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesar.errors import warn
+from bayesar.errors import InputError, warn
 from bayesar.inputs.weights import matrix_as_given
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import Curve
@@ -55,7 +55,7 @@ class LogDet:
     def evaluate(self, rho: Any) -> Any:
         """The value at a number, or at each of an array of them."""
         with one_blas_thread():
-            values, errors = self._engine.at(np.asarray(rho, dtype=float))
+            values, errors = self._engine.at(_numbers(rho))
         if self._engine.method == "auto" and np.any(errors > 0.01):
             warn(
                 f"W is too costly to factorise, so this is a trace series, off by up to "
@@ -66,13 +66,23 @@ class LogDet:
     def error(self, rho: Any) -> Any:
         """A bound on the absolute error of `evaluate`: a 99% one for the trace series."""
         with one_blas_thread():
-            return self._engine.at(np.asarray(rho, dtype=float))[1][()]
+            return self._engine.at(_numbers(rho))[1][()]
 
     def accuracy(self, draws: Any) -> Accuracy:
         """How far the symbolic function's error can have moved a posterior with these draws of
         rho: `.shift`, in posterior SDs, beside `.tolerance` and `.method`."""
-        return Accuracy.of([self._curve], [Mass.of(np.asarray(draws, dtype=float))])
+        return Accuracy.of([self._curve], [Mass.of(_numbers(draws, least=1))])
 
     def __repr__(self) -> str:
         low, high = self.bounds
         return f"LogDet({self._network.n:,} units, {self.method}, {low:.4g} < rho < {high:.4g})"
+
+
+def _numbers(rho: Any, least: int = 0) -> np.ndarray:
+    values = np.asarray(rho)
+    if values.dtype.kind not in "iuf" or values.size < least:
+        raise InputError(
+            f"rho must be a number or an array of them, not {rho!r}. For a symbolic rho, call the "
+            "LogDet itself."
+        )
+    return values.astype(float)

@@ -30,6 +30,7 @@ class Priors:
     #: Each scalar's range: its prior's support, within what the model allows.
     ranges: dict[str, tuple[float, float]]
     coefficients: list[Prior]
+    labels: Sequence[str]
     #: Whether the intercept's prior is on the mean disturbance, and not on the intercept itself.
     centred: bool
 
@@ -71,7 +72,7 @@ def resolve(spec: Any, problem: Problem, labels: Sequence[str]) -> Priors:
     allowed = {name: engine.network.bounds for name, engine in problem.engines.items()}
     ranges = {name: _range(name, chosen[name], allowed.get(name, (0, np.inf))) for name in scalars}
     centred = intercept is not None and given.get(labels[intercept], Flat()) == Flat()
-    return Priors(chosen, ranges, coefficients, centred)
+    return Priors(chosen, ranges, coefficients, labels, centred)
 
 
 def _read(value: Any, label: str) -> Prior:

@@ -9,11 +9,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.pytensorf import compile as compile_pymc
 from pymc.pytensorf import rvs_in_graph
 
-from bayesar.bayes.families import FAMILIES, Flat, Named, Prior
+from bayesar.bayes.families import FAMILIES, QUANTILES, Flat, Named, Prior
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 
@@ -22,8 +23,7 @@ _INTERPRETED = "FAST_COMPILE"
 
 #: Where PyMC stores other parameters than those that it is given.
 _STORED: dict[str, Callable[..., tuple]] = {
-    "HalfNormal": lambda *stored: stored[-1:],
-    "HalfCauchy": lambda *stored: stored[-1:],
+    "HalfNormal": lambda _, sigma: (sigma,),
     "Exponential": lambda scale: (1 / scale,),
     "Gamma": lambda alpha, scale: (alpha, 1 / scale),
 }
@@ -56,9 +56,13 @@ class Custom:
         x = pt.dvector()
         return pytensor.function([x], pm.logp(self.dist, x), mode=_INTERPRETED)
 
-    def landmarks(self) -> Array:
-        draw = compile_pymc([], self.dist, random_seed=0, mode=_INTERPRETED)
-        return np.array([draw() for _ in range(200)])
+    def quantiles(self) -> Array:
+        return self._draws
+
+    @cached_property
+    def _draws(self) -> Array:
+        many = change_dist_size(self.dist, (QUANTILES,))
+        return compile_pymc([], many, random_seed=0, mode=_INTERPRETED)()
 
     def __str__(self) -> str:
         return f"a PyMC {getattr(self.dist.owner.op, 'name', None) or 'custom'} distribution"

@@ -9,17 +9,14 @@ import numpy as np
 from bayesar.bayes.families import Prior
 from bayesar.bayes.table import Table
 from bayesar.bayes.target import Sites
-from bayesar.linalg import Array
 from bayesar.linalg.logdet import Mass
 
 _SWEEPS = 4
 _CAUTION = 0.7  # Of the matching precision: a proposal had better be too wide than too narrow.
-_RARELY_PROPOSED = 100.0
 
 
-def refit_sites(table: Table) -> tuple[Sites, dict[int, Mass], float]:
-    """Better sites; each such coefficient's rough posterior; and the most mass that any of them has
-    where the proposal hardly goes, which a sampler could miss without a sign."""
+def refit_sites(table: Table) -> tuple[Sites, dict[int, Mass]]:
+    """Better sites, and each such coefficient's rough posterior."""
     target = table.target
     R, sigma = target.compressed.filtered(table.mean("lam")), table.mean("sigma")
     inverse = np.linalg.inv(R[:-2, :-2])
@@ -32,41 +29,36 @@ def refit_sites(table: Table) -> tuple[Sites, dict[int, Mass], float]:
     information = np.linalg.inv(covariance / np.outer(unit, unit))
     mean, precision = (table.sites.mean - centre) / unit, table.sites.precision * unit**2
 
-    marginals, missed = {}, {}
+    marginals = {}
     for j in target.non_normal * _SWEEPS:
         precision[j] = 0
         column = np.linalg.solve(information + np.diag(precision), np.eye(len(unit))[j])
         cavity_mean, cavity_sd = column @ (precision * mean), np.sqrt(column[j])
         prior = target.priors.coefficients[j]
-        tilted, log_density = _tilted(prior, centre[j] + unit[j] * cavity_mean, unit[j] * cavity_sd)
+        tilted = marginals[j] = _tilted(
+            prior, centre[j] + unit[j] * cavity_mean, unit[j] * cavity_sd
+        )
         points = (tilted.points - centre[j]) / unit[j]
-        middle, sd = tilted.weights @ points, tilted.sd(points)
+        middle, sd = tilted.weights @ points, max(tilted.sd(points), 1e-9 * cavity_sd)
         precision[j] = max(_CAUTION * (sd**-2 - cavity_sd**-2), 1e-3 / cavity_sd**2)
         mean[j] = middle + (middle - cavity_mean) / (cavity_sd**2 * precision[j])
-
-        total = precision[j] + cavity_sd**-2
-        log_proposal = (
-            np.log(total / (2 * np.pi * unit[j] ** 2)) / 2 - total * (points - middle) ** 2 / 2
-        )
-        marginals[j] = tilted
-        missed[j] = tilted.weights[log_density - log_proposal > np.log(_RARELY_PROPOSED)].sum()
-    sites = Sites(centre + unit * mean, precision / unit**2)
-    return sites, marginals, max(missed.values())
+    return Sites(centre + unit * mean, precision / unit**2), marginals
 
 
-def _tilted(prior: Prior, mean: float, sd: float) -> tuple[Mass, Array]:
-    """The prior times a normal density, on points that follow both, and its log-density there."""
+def _tilted(prior: Prior, mean: float, sd: float) -> Mass:
+    """The prior times a normal density, on points that follow both."""
     low, high = prior.support
     near_ends = [end + side * sd * np.logspace(-8, 1, 60) for end, side in ((low, 1), (high, -1))]
-    points = np.concatenate([prior.landmarks(), *near_ends])
+    points = np.concatenate([prior.quantiles(), *near_ends])
     centre, width = mean, sd
     for _ in range(4):
         points = np.unique(np.append(points, centre + width * np.linspace(-10, 10, 201)))
-        points = points[(points > low) & (points < high)]
+        points = points[(points > low) & (points < high) & (np.abs(points - mean) < 1e9 * sd)]
         log_density = prior.logpdf(points) - ((points - mean) / sd) ** 2 / 2
+        log_density = np.where(log_density < np.inf, log_density, -np.inf)
         log_density -= log_density.max()
         spacing = np.gradient(points)
         weights = np.exp(log_density) * spacing
         mass = Mass(points, weights / weights.sum())
         centre, width = mass.mean, max(mass.sd(points), spacing[weights.argmax()] / 5)
-    return mass, log_density - np.log(weights.sum())
+    return mass

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesar.bayes.draws import Draws
-from bayesar.bayes.survey import Modes
+from bayesar.bayes.modes import Modes
+from bayesar.bayes.survey import Survey
 from bayesar.linalg import Array
 
 _HIGHEST_R_HAT = 1.01
@@ -19,7 +20,9 @@ def complaint(
     faults, cures = [], []
     if modes and (fault := _misweighed(draws, modes)):
         faults.append(fault)
-        cures.append("sampler='direct', which gives each mode its right mass")
+        cures.append(
+            "sampler='direct', which weighs modes (with normal priors, if it has handed over)"
+        )
     if divergences := int(draws.stats["diverging"].sum()):
         faults.append(f"{divergences} of {draws.stats['diverging'].size:,} draws diverged")
         cures.append("target_accept=0.95 or higher, or sampler='direct'")
@@ -42,9 +45,30 @@ def complaint(
     return f"Do not rely on this posterior yet: {'; '.join(faults)}. Try {'; or '.join(cures)}."
 
 
+def cautions(survey: Survey) -> list[str]:
+    """What no sampler can mend."""
+    found = []
+    for name, curve in survey.table.curves.items():
+        mass, bound = survey.table.mass(name), 1 / curve.radius
+        peak = mass.points[np.argmax(mass.weights / np.exp(survey.table.log_widths(name)))]
+        sd = mass.sd(mass.points)
+        if bound - abs(peak) < 0.05 * sd and abs(peak - mass.mean) < 2 * sd:
+            found.append(
+                f"The posterior of {name} is piled against {np.sign(peak) * bound:.4g}, the "
+                "edge of its stable interval, so the data favour a value beyond it. The model or "
+                "the weights may not suit these data."
+            )
+        if survey.table.misses_a_spike(name):
+            found.append(
+                f"Do not rely on this posterior: the prior for {name} has a spike so narrow that "
+                "the samplers miss its mass. Widen the spike."
+            )
+    return found
+
+
 def _misweighed(draws: Draws, modes: Modes) -> str | None:
     """Whether the chains' shares of the modes are further from the table's than chance allows."""
-    visited = np.searchsorted(modes.cuts, draws.scalars[modes.name])
+    visited = modes.visited(draws.scalars, draws.coefficients)
     shares = np.array([(visited == k).mean(axis=1) for k in range(len(modes.masses))])
     allowance = 3 * np.sqrt(modes.masses * (1 - modes.masses) / 2000)
     confined = (shares == 0).any(axis=1) & (modes.masses > 0.01)

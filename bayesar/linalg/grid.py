@@ -106,12 +106,21 @@ class Grid:
     def _cumulative(self) -> Array:
         return np.cumsum(self.mass)
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[tuple, list[Array], Array]:
-        """Cells by their mass, points uniform within them, and those points' log-density."""
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[tuple, Array]:
+        """Cells by their mass, and points uniform within them, a row each."""
         flat = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1], "right")
         cells = np.unravel_index(flat, self.mass.shape)
         points = [
             axis.centres[k] + axis.widths[k] * (rng.random(count) - 0.5)
             for axis, k in zip(self.axes, cells, strict=True)
         ]
-        return cells, points, self.log_density[cells] - self.log_integral
+        return cells, np.column_stack(points)
+
+    def locate(self, points: Array) -> tuple[tuple, np.ndarray]:
+        """A cell for each row of points, and whether the point is in it and not in a gap."""
+        cells, inside = [], np.ones(len(points), dtype=bool)
+        for axis, x in zip(self.axes, points.T, strict=True):
+            k = np.searchsorted((axis.centres + axis.widths / 2)[:-1], x)
+            inside &= np.abs(x - axis.centres[k]) <= axis.widths[k] * (0.5 + 1e-6)
+            cells.append(k)
+        return tuple(cells), inside

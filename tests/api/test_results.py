@@ -40,7 +40,7 @@ def test_a_posterior_agrees_with_its_idata_and_compares_estimates():
     assert set(arviz.summary(post.idata).index) == set(summary.index)
     assert draws.attrs["logdet_method"] == "eigen"
 
-    with pytest.warns(bs.BayesarWarning, match="weak"):
+    with pytest.warns(bs.BayesarWarning, match="weak|outside|no real root"):
         table = post.compare_estimates(["qmle", "root_initial", "root", "mme", "gs2sls"])
     distance = (model.estimate().params["lam"] - summary.loc["lam", "mean"]) / summary.loc[
         "lam", "sd"

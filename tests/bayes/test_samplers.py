@@ -136,6 +136,29 @@ def test_two_modes_get_their_right_masses_by_default(two_modes):
     assert_moments(post, expected)
 
 
+@pytest.mark.parametrize(
+    ("prior", "density"),
+    [("HalfCauchy(5)", stats.halfcauchy(0, 5)), ("StudentT(3, 0, 2)", stats.t(3, 0, 2))],
+)
+def test_two_modes_under_an_intercept_prior_that_tells_them_apart(prior, density):
+    W = standardise(networks.lattice(20))
+    data = simulate(W, 0.85, -0.3, slope=0).drop(columns="z")
+    flat = {"beta": "flat", "sigma": "flat"}
+    # A wide normal prior needs no stand-in, and its draws can be reweighted to the other prior.
+    wide = bs.SARAR("y ~ x", data, W, priors=flat | {"beta[Intercept]": "Normal(0, 100)"})
+    draws = sample(wide, "direct", draws=20_000).idata.posterior
+    intercept = draws["beta"].sel(beta_term="Intercept")
+    weights = density.pdf(intercept) / stats.norm(0, 100).pdf(intercept)
+    share = np.average(draws["rho"] < draws["lam"], weights=weights)
+
+    model = bs.SARAR("y ~ x", data, W, priors=flat | {"beta[Intercept]": prior})
+    with pytest.warns(bs.BayesarWarning, match="several modes"):
+        draws = sample(model, "auto", draws=5000).idata.posterior
+    allowance = 4 * np.sqrt(share * (1 - share) / 8000)
+    assert float((draws["rho"] < draws["lam"]).mean()) == pytest.approx(share, abs=allowance)
+    assert model._survey.modes.masses.min() == pytest.approx(min(share, 1 - share), abs=allowance)
+
+
 @compiles_sarar
 def test_nuts_warns_when_it_misweighs_modes():
     W = standardise(networks.lattice(20))
@@ -199,3 +222,47 @@ def test_simulation_based_calibration(variant, sets):
         calibration.ranks(variant, "direct", sets, seed=0).apply(calibration.uniformity).min()
         > 0.001
     )
+
+
+@pytest.mark.parametrize(
+    ("slope", "noise", "nu"), [(100, 50, 7), (200, 100, 7), (50, 10, 30), (120, 120, 7)]
+)
+def test_a_heavy_tailed_prior_in_conflict_with_the_data(slope, noise, nu):
+    W, rng = model_of("columbus").W.toarray(), np.random.default_rng(0)
+    x, errors = rng.normal(size=(2, 49))
+    y = np.linalg.solve(np.eye(49) - 0.4 * W, 1 + slope * x + noise * errors)
+    priors = {"beta[x]": f"StudentT({nu}, 0, 1)", "beta[Intercept]": "flat", "sigma": "flat"}
+    post = sample(bs.SAR("y ~ x", {"y": y, "x": x}, W, priors=priors), "direct", draws=5000)
+
+    rho, beta = np.ix_(np.linspace(-1, 1, 201)[1::2], np.arange(-30, 400, 0.05))
+    C = np.cov([y, W @ y, x])
+    squares = C[0, 0] + rho**2 * C[1, 1] + beta**2 * C[2, 2]
+    squares += 2 * (rho * beta * C[1, 2] - rho * C[0, 1] - beta * C[0, 2])
+    density = np.prod(1 - rho * np.linalg.eigvals(W).real, axis=1, keepdims=True)
+    mass = np.sum(density * (squares / squares.min()) ** -24 * stats.t.pdf(beta, nu), axis=0)
+    share = mass[beta[0] > 10].sum() / mass.sum()
+    found = float((post.idata.posterior["beta"].sel(beta_term="x") > 10).mean())
+    assert post.sampler == "direct"
+    assert found == pytest.approx(share, abs=4 * np.sqrt(share * (1 - share) / 10_000))
+    assert ("several modes" in repr(post.summary())) == (0.001 < share < 0.999)
+
+
+@pytest.mark.parametrize("prior", ["Cauchy(-0.5, 1e-6)", "Gamma(0.001, 0.001)", "Beta(0.01, 0.01)"])
+def test_a_spike_that_the_table_misses_is_reported(prior):
+    with pytest.warns(bs.BayesarWarning, match="spike|Do not rely|modes") as caught:
+        sample(model_of("columbus", priors={"rho": prior}), "direct")
+    assert any("spike" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("prior", ["Normal(-0.5, 1e-5)", "Cauchy(0.4, 0.001)", "Beta(0.5, 0.5)"])
+def test_a_narrow_prior_that_the_table_resolves_is_not(prior):
+    assert (
+        sample(model_of("columbus", priors={"rho": prior}), "direct").summary().ess_bulk.min()
+        > 3000
+    )
+
+
+def test_a_posterior_piled_against_the_edge_says_so():
+    W = standardise(networks.lattice(12, queen=True))
+    with pytest.warns(bs.BayesarWarning, match="piled against -1"):
+        sample(bs.SAR("y ~ x + z", simulate(W, -1.4), W), "direct")
