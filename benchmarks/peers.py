@@ -69,9 +69,9 @@ def least_ess(*variables):
 def in_r(task, name, scratch):
     script, draws = Path(__file__).with_suffix(".R"), scratch / "draws.csv"
     command = ["Rscript", script, task, *paths(name, scratch), FORMULAS[name], draws]
-    seconds = subprocess.run(command, capture_output=True, check=True, timeout=1800).stdout.split()[
-        -1
-    ]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # More would slow R down.
+    done = subprocess.run(command, capture_output=True, check=True, timeout=1800, env=environment)
+    seconds = done.stdout.split()[-1]
     return float(seconds), np.nan if task == "lagsarlm" else least_ess(
         pd.read_csv(draws).to_numpy()[None]
     )
