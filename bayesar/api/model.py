@@ -160,11 +160,22 @@ class Model:
         from bayesar.bayes.pymc_model import build
 
         with one_blas_thread():
-            layout, table = self._layout[0], self._survey.table
-        Accuracy.of(
-            list(table.curves.values()), list(map(table.mass, self._spatial))
-        ).warn_if_short()
+            layout, survey = self._layout[0], self._survey
+            messages = cautions(survey)
+        if survey.modes:
+            messages.append(
+                f"This posterior has several modes ({survey.modes}), and a chain may see only one. "
+                "The model's own sample() weighs them."
+            )
+        for message in messages:
+            warn(message)
+        self._accuracy([survey.mass(name) for name in self._spatial])
         return build(layout, self._inputs.labels)
+
+    def _accuracy(self, masses: list[Mass]) -> Accuracy:
+        accuracy = Accuracy.of(list(self._survey.table.curves.values()), masses)
+        accuracy.warn_if_short()
+        return accuracy
 
     def sample(
         self,
@@ -225,9 +236,7 @@ class Model:
                 notes.append(start)
 
         # Judged on the draws themselves, in case they strayed from where the survey put them.
-        masses = [Mass.of(result.scalars[name]) for name in self._spatial]
-        accuracy = Accuracy.of(list(survey.table.curves.values()), masses)
-        accuracy.warn_if_short()
+        accuracy = self._accuracy([Mass.of(result.scalars[name]) for name in self._spatial])
         post = Posterior(self, result, used, accuracy, notes)
         modes = survey.modes if used == "nuts" else None
         if message := complaint(result, post._labels, post._checks, modes):

@@ -39,6 +39,46 @@ def test_the_script_and_the_class_have_the_same_density(kind):
     assert np.ptp(gaps) < 1e-6
 
 
+@pytest.mark.parametrize(
+    ("formula", "priors"),
+    [
+        ("CRIME ~ 0", None),
+        ("CRIME ~ 0 + INC", {"beta": "HalfNormal(1)", "rho": "TruncatedNormal(0, 1, lower=0)"}),
+        ("CRIME ~ INC + HOVAL", {"beta": pm.Gumbel.dist(0, 1), "beta[Intercept]": "Gamma(9, 0.2)"}),
+        (
+            "CRIME ~ INC",
+            {"beta": "TruncatedNormal(0, 1, upper=0)", "beta[Intercept]": "Normal(9, 9)"},
+        ),
+    ],
+)
+def test_the_pymc_density_is_the_direct_samplers_under_any_priors(formula, priors):
+    model = bs.SAR(formula, *dataset("columbus"), priors=priors)
+    graph, target = model.pymc_model, model._target
+    names = [name for name in ("rho", "sigma", "beta") if name in graph.named_vars]
+    outputs = graph.replace_rvs_by_values([graph[name] for name in names])
+    evaluate = graph.compile_fn(
+        [graph.logp(), *outputs], inputs=graph.value_vars, mode="FAST_COMPILE"
+    )
+    shapes = model._layout[0].shape.free
+
+    def at(z):
+        parts = np.split(z, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()]))
+        return evaluate(
+            {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=False)}
+        )
+
+    gaps = []
+    for z in np.random.default_rng(0).normal(size=(4, 2 + model._problem.p)):
+        logp, rho, sigma, *beta = at(z)
+        working = -np.linalg.solve(target.centring, np.hstack([*(-b for b in beta), -rho, 1]))[:-2]
+        scalars = {"rho": rho[None], "sigma": sigma[None]}
+        direct = target.log_density(model._survey.table.curves, scalars, working[None])[0]
+        gaps.append(
+            logp - np.linalg.slogdet(jacobian(lambda z: np.hstack(at(z)[1:]), z))[1] - direct
+        )
+    assert np.ptp(gaps) < 1e-6
+
+
 def test_plain_pm_sample():
     model = model_of("columbus", priors="flat").pymc_model
     assert isinstance(model, pm.Model)
