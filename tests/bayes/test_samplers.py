@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import arviz
@@ -10,6 +11,8 @@ from scipy import stats
 import bayesar as bs
 from bayesar.bayes import nuts
 from bayesar.bayes.diagnostics import diagnose
+from bayesar.bayes.draws import Draws
+from bayesar.bayes.verdict import complaint
 from bayesar.simulate import networks
 from benchmarks import calibration
 from tests.cases import (
@@ -172,9 +175,21 @@ def test_poor_chains_give_one_warning():
     with warnings.catch_warnings(
         record=True, action="always", category=bs.BayesarWarning
     ) as caught:
-        sample(model_of("columbus", priors="flat"), "nuts", draws=30, target_accept=0.01)
+        sample(model_of("columbus", priors="flat"), "nuts", draws=30)
     (message,) = [str(w.message) for w in caught if w.category is bs.BayesarWarning]
-    assert all(words in message for words in ["diverged", "R-hat", "ESS", "Try target_accept"])
+    assert "(ESS)" in message
+    assert "more draws" in message
+
+
+def test_every_fault_is_in_the_one_complaint():
+    values = np.random.default_rng(0).normal(size=(2, 4, 500))
+    stats = {"diverging": np.zeros((4, 500), dtype=bool)}
+    draws, labels = Draws({}, values, stats), ["rho", "sigma"]
+    assert complaint(draws, labels, diagnose(values), None) is None
+    values[1, 0] += 2
+    stats["diverging"][0, :3] = True
+    message = complaint(draws, labels, diagnose(values), None)
+    assert re.search("3 of 2,000 draws diverged.*sigma .R-hat.*ESS.*Try target_accept", message)
 
 
 @compiles_sar
