@@ -40,8 +40,9 @@ def _compile(layout: Layout, labels: Sequence[str]) -> Any:
             _compiled.popitem(last=False)
     _compiled.move_to_end(layout.shape)
     compiled = _compiled[layout.shape]
-    used = {name: value for name, value in layout.data.items() if name in compiled.shared_data}
-    return compiled.with_data(**used)
+    # Ask the graph what it reads: nutpie's own keys for its data differ between releases.
+    used = {variable.name for variable in compiled.logp_func.get_shared()} & layout.data.keys()
+    return compiled.with_data(**{name: layout.data[name] for name in used})
 
 
 def sample_nuts(

@@ -224,11 +224,11 @@ def test_diagnostics_match_arviz():
     )
     found = diagnose(draws)
     assert found["ess_bulk"] == pytest.approx(
-        [arviz.ess(d, method="bulk") for d in draws], rel=0.01
+        [float(arviz.ess(d, method="bulk")) for d in draws], rel=0.01
     )
-    tails = [arviz.ess(d, method="tail", prob=(0.05, 0.95)) for d in draws]
+    tails = [float(arviz.ess(d, method="tail", prob=(0.05, 0.95))) for d in draws]
     assert found["ess_tail"] == pytest.approx(tails, rel=0.01)
-    assert found["r_hat"] == pytest.approx([arviz.rhat(d) for d in draws], abs=1e-3)
+    assert found["r_hat"] == pytest.approx([float(arviz.rhat(d)) for d in draws], abs=1e-3)
 
 
 @pytest.mark.parametrize(("variant", "sets"), [("SAR", 120), ("SEM", 60), ("SARAR", 60)])
