@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from bayesar import datasets
 from bayesar.api.sar import SAR
 from bayesar.api.sarar import SARAR, SEM
+from bayesar.api.sarg import SARg
 from bayesar.bayes.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
 
@@ -15,7 +16,17 @@ if TYPE_CHECKING:
     from bayesar.bayes.distribution import SARNormal
 
 __version__ = "0.1.0"
-__all__ = ["SAR", "SARAR", "SEM", "BayesarWarning", "InputError", "LogDet", "SARNormal", "datasets"]
+__all__ = [
+    "SAR",
+    "SARAR",
+    "SEM",
+    "BayesarWarning",
+    "InputError",
+    "LogDet",
+    "SARNormal",
+    "SARg",
+    "datasets",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,16 +1,18 @@
 """Simulation-based calibration: truths drawn from the prior must rank uniformly among the draws.
 
-A variant joins by adding a line to VARIANTS.
+A variant joins by adding a line to FAMILIES. Each family has a page of its own.
 """
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import bayesar as bs
+from bayesar.inputs.weights import row_standardised
 from bayesar.simulate import networks
 from benchmarks.shared import publish, simulated
 
@@ -21,25 +23,72 @@ PRIORS = {
     "beta[Intercept]": ("Normal(1, 2)", lambda rng: rng.normal(1, 2)),
     "beta[x]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
     "sigma": ("LogNormal(0, 0.5)", lambda rng: rng.lognormal(0, 0.5)),
+    "theta[0]": ("Gamma(4, 4)", lambda rng: rng.gamma(4, 1 / 4)),
+    "theta[1]": ("Normal(0.3, 0.5)", lambda rng: rng.normal(0.3, 0.5)),
+    "theta[2]": ("HalfNormal(1)", lambda rng: abs(rng.normal())),
 }
-VARIANTS = {"SAR": (bs.SAR, ["lam"]), "SEM": (bs.SEM, ["rho"]), "SARAR": (bs.SARAR, [])}
+LINKS = networks.lattice(7)
+W = row_standardised(LINKS).toarray()
+EIGENVALUES, VECTORS = np.linalg.eigh((W + W.T) / 2)
 KEPT, BINS = 99, 10
 
 
-def ranks(variant, sampler, sets, seed):
-    """A row a data set of 49 units: how many of 99 thinned draws lie under each true value."""
-    cls, absent = VARIANTS[variant]
-    priors = {label: prior for label, prior in PRIORS.items() if label not in absent}
-    rng, links, rows = np.random.default_rng(seed), networks.lattice(7), []
+def from_priors(rng, *labels):
+    """The truth, and the priors' text, for the coefficients and these labels."""
+    chosen = [label for label in PRIORS if label in labels or label.startswith("beta")]
+    return {k: PRIORS[k][1](rng) for k in chosen}, {k: PRIORS[k][0] for k in chosen}
+
+
+def frame(truth, errors, rng):
+    spatial = {name: truth.get(name, 0.0) for name in ("rho", "lam")}
+    beta = truth["beta[Intercept]"], truth["beta[x]"]
+    return simulated(LINKS, rng, **spatial, errors=errors, beta=beta)
+
+
+def gaussian(cls, rng):
+    truth, priors = from_priors(rng, *cls._spatial, "sigma")
+    data = frame(truth, rng.normal(0, truth["sigma"], len(W)), rng)
+    return cls("y ~ x", data, LINKS, priors=priors), truth
+
+
+def polynomial(named, rng):
+    """SARg of degree 2, under priors on the thetas or under the default for their shape."""
+    labels, powers = [f"theta[{k}]" for k in range(3)], partial(np.vander, N=3, increasing=True)
+    R = np.linalg.qr(powers(EIGENVALUES) / np.sqrt(len(W)), mode="r")
+    while True:
+        truth, priors = from_priors(rng, "rho", *(labels if named else ["sigma"]))
+        if not named:
+            c = truth["sigma"] ** 2 * np.append(1, rng.standard_t(3, 2) * [1, 0.5])
+            truth |= dict(zip(labels, np.linalg.solve(R, np.sign(np.diag(R)) * c), strict=True))
+        theta = [truth[label] for label in labels]
+        variances = powers(EIGENVALUES) @ theta
+        if (
+            powers(np.linspace(*EIGENVALUES[[0, -1]], 999)) @ theta
+        ).min() > 1e-4 * variances.mean():
+            data = frame(truth, VECTORS @ rng.normal(0, np.sqrt(variances)), rng)
+            return bs.SARg("y ~ x", data, LINKS, priors=priors), truth
+
+
+# For each family, a row: its name, what draws a model with its truth, and the sampler.
+FAMILIES = {
+    "gaussian": [
+        (cls.__name__, partial(gaussian, cls), sampler)
+        for cls in (bs.SAR, bs.SEM, bs.SARAR)
+        for sampler in ("direct", "auto")
+    ],
+    "sarg": [
+        ("SARg, default prior on the shape", partial(polynomial, False), "auto"),
+        ("SARg, priors on theta", partial(polynomial, True), "auto"),
+    ],
+}
+
+
+def ranks(case, sampler, sets, seed):
+    """A row a data set: how many of 99 thinned draws lie under each true value."""
+    rng, rows = np.random.default_rng(seed), []
     for _ in range(sets):
-        truth = {label: draw(rng) for label, (_, draw) in priors.items()}
-        spatial = {name: truth.get(name, 0.0) for name in ("rho", "lam")}
-        beta = truth["beta[Intercept]"], truth["beta[x]"]
-        data = simulated(links, rng, **spatial, errors=rng.normal(0, truth["sigma"], 49), beta=beta)
-        model = cls(
-            "y ~ x", data, links, priors={label: text for label, (text, _) in priors.items()}
-        )
         with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):
+            model, truth = case(rng)
             post = model.sample(5 * KEPT, 1, rng, sampler, progressbar=False)
         draws = dict(zip(post._labels, post._values[:, 0, ::5], strict=True))
         rows.append({label: np.sum(draws[label] < value) for label, value in truth.items()})
@@ -53,25 +102,26 @@ def uniformity(column):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("family", choices=FAMILIES)
     parser.add_argument("--sets", type=int, default=500)
     parser.add_argument("--out")
     arguments = parser.parse_args()
     rows = []
-    for variant in VARIANTS:
-        for sampler in ("direct", "auto"):
-            p_values = ranks(variant, sampler, arguments.sets, len(rows)).apply(uniformity)
-            rows.append({"model": variant, "sampler": sampler, **p_values})
-            print(rows[-1], flush=True)
-    table = pd.DataFrame(rows)[["model", "sampler", *PRIORS]]
-    tests = table[list(PRIORS)].stack().dropna()
+    for name, case, sampler in FAMILIES[arguments.family]:
+        p_values = ranks(case, sampler, arguments.sets, len(rows)).apply(uniformity)
+        rows.append({"model": name, "sampler": sampler, **p_values})
+        print(rows[-1], flush=True)
+    table = pd.DataFrame(rows)
+    labels = [label for label in PRIORS if label in table]
+    tests = table[labels].stack().dropna()
     publish(
-        "calibration",
+        f"calibration {arguments.family}",
         "Simulation-based calibration",
         f"{arguments.sets:,} data sets a row, on a 7 x 7 rook lattice, with parameters drawn from "
-        + "; ".join(f"{label} ~ {text}" for label, (text, _) in PRIORS.items())
+        + "; ".join(f"{label} ~ {PRIORS[label][0]}" for label in labels)
         + '. "auto" is NUTS, or direct where there are several modes. A cell is the p-value of a '
         "chi-squared test that the truth's rank among 99 draws is uniform over ten bins.",
-        table,
+        table[["model", "sampler", *labels]],
         f"The least of these {len(tests)} p-values is {tests.min():.3g}. With a correct sampler it "
         f"is over {0.05 / len(tests):.2g} in 95% of runs.",
         out=arguments.out,

@@ -5,10 +5,7 @@ the same size, in the same run. They run from the DataFrame to the result, unles
 """
 
 import argparse
-import multiprocessing
-import resource
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -18,7 +15,7 @@ from scipy.sparse.linalg import splu
 import bayesar as bs
 from bayesar.inputs.weights import row_standardised
 from bayesar.simulate import networks
-from benchmarks.shared import publish, simulated, timed
+from benchmarks.shared import in_new_process, peak_gigabytes, publish, simulated, timed
 
 NETWORKS = {
     "rook": lambda n, rng: networks.lattice(round(n**0.5)),
@@ -70,7 +67,7 @@ def run(task, network, n, rho, lam):
         seconds, (accuracy, value, sd) = timed(work)
     return {
         "seconds": seconds + building * ("built" not in task),
-        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "GB": peak_gigabytes(),
         "log-determinant": accuracy.method if accuracy else "",
         "shift, SDs": accuracy.shift if accuracy else np.nan,
         "(rho - truth) / SD": (value - rho) / sd,
@@ -82,16 +79,13 @@ def main():
     parser.add_argument("--out")
     arguments = parser.parse_args()
     rows = []
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        F = {n: pool.submit(factorisation, n).result() for n in (SMALL, LARGE)}
-        for task, network, n, rho, lam, in_F, in_GB in CASES:
-            result = pool.submit(run, task, network, n, rho, lam).result()
-            target = ", ".join(f"{v} {unit}" for v, unit in ((in_F, "F"), (in_GB, "GB")) if v)
-            case = {"task": task, "network": network, "units": f"{n:,}", "rho": rho}
-            rows.append(case | {"F": result["seconds"] / F[n], **result, "target": target})
-            print(rows[-1], flush=True)
+    F = {n: in_new_process(factorisation, n) for n in (SMALL, LARGE)}
+    for task, network, n, rho, lam, in_F, in_GB in CASES:
+        result = in_new_process(run, task, network, n, rho, lam)
+        target = ", ".join(f"{v} {unit}" for v, unit in ((in_F, "F"), (in_GB, "GB")) if v)
+        case = {"task": task, "network": network, "units": f"{n:,}", "rho": rho}
+        rows.append(case | {"F": result["seconds"] / F[n], **result, "target": target})
+        print(rows[-1], flush=True)
     table = pd.DataFrame(rows)
     publish(
         "scale",

@@ -1,6 +1,10 @@
 """What the benchmarks share: timing, simulated frames, and Markdown tables."""
 
+import json
+import multiprocessing
+import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +13,39 @@ import pandas as pd
 from bayesar.inputs.weights import row_standardised
 from bayesar.simulate.outcomes import outcome
 
-RESULTS = Path(__file__).parent.parent / "docs" / "results"
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "docs" / "results"
+_ANSWERS = json.loads((ROOT / "tests/reference/answers.json").read_text())
+REAL_DATA = {name: _ANSWERS[name]["formula"] for name in ("boston", "elect80")}
 
 
 def timed(work):
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
+
+
+def in_new_process(work, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_gigabytes():
+    # Not getrusage, which carries the parent's peak into a new process.
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e6
+
+
+def health(post, labels=None):
+    """The worst R-hat, the least ESS among `labels` or all, and the divergences."""
+    table = post.summary()
+    return {
+        "R-hat": f"{table.r_hat.max():.4f}",
+        "least bulk ESS": table.ess_bulk[table.index if labels is None else labels].min(),
+        "divergences": int(post.idata.sample_stats["diverging"].sum()),
+    }
 
 
 def simulated(links, rng, rho=0.0, lam=0.0, M=None, errors=None, beta=(2.0, 1.0)):
@@ -56,6 +86,6 @@ def publish(name, title, *parts, out=None):
     blocks = [markdown(part) if isinstance(part, pd.DataFrame) else part for part in parts]
     page = "\n\n".join([f"# {title}", f"Written by `python -m benchmarks.{name}`.", *blocks]) + "\n"
     print(page)
-    path = Path(out) if out else RESULTS / f"{name}.md"
+    path = Path(out) if out else RESULTS / f"{name.replace(' ', '_')}.md"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(page)

@@ -19,6 +19,7 @@ FORMULA = "CRIME ~ INC + HOVAL"
 #: Tests that share compiled models run in one process.
 compiles_sar = pytest.mark.xdist_group("sar")
 compiles_sarar = pytest.mark.xdist_group("sarar")
+compiles_sarg = pytest.mark.xdist_group("sarg")
 
 
 @cache
@@ -65,6 +66,43 @@ def simulate(W, rho=0.0, lam=0.0, M=None, seed=0, slope=1.0, skewed=False):
     u = np.linalg.solve(np.eye(n) - lam * (W if M is None else M), errors)
     y = np.linalg.solve(np.eye(n) - rho * W, 2 + slope * (x - 0.5 * z) + u)
     return pd.DataFrame({"y": y, "x": x, "z": z})
+
+
+def covariance_of(W, theta):
+    """SARg's, for a dict by power."""
+    return sum(value * np.linalg.matrix_power((W + W.T) / 2, k) for k, value in theta.items())
+
+
+def polynomial_data(W, theta=(0.5, 0.3, 0.8), rho=0.4, skewed=False):
+    """A frame for y ~ x + z under SARg."""
+    rng, n = np.random.default_rng(0), len(W)
+    x, z = rng.normal(size=(2, n))
+    values, U = np.linalg.eigh((W + W.T) / 2)
+    noise = rng.exponential(size=n) - 1 if skewed else rng.normal(size=n)
+    errors = U @ (np.sqrt(np.polyval(theta[::-1], values)) * (U.T @ noise))
+    y = np.linalg.solve(np.eye(n) - rho * W, 2 + x - 0.5 * z + errors)
+    return pd.DataFrame({"y": y, "x": x, "z": z})
+
+
+def sarg_log_likelihood(data, W, rho, beta, theta):
+    (X, y), S = design(data), np.eye(len(W)) - rho * W
+    covariance = stats.Covariance.from_cholesky(np.linalg.cholesky(covariance_of(W, theta)))
+    return stats.multivariate_normal.logpdf(S @ y, X @ beta, covariance) + np.linalg.slogdet(S)[1]
+
+
+def density_of(model, names):
+    """From z to the log-density, the log-likelihood and these variables of `model.pymc_model`."""
+    graph = model.pymc_model
+    outputs = graph.replace_rvs_by_values([graph[name] for name in ["likelihood", *names]])
+    evaluate = graph.compile_fn(
+        [graph.logp(), *outputs], inputs=graph.value_vars, mode="FAST_COMPILE"
+    )
+
+    def at(z):
+        logp, likelihood, *values = evaluate({"z": z})
+        return logp, likelihood, np.hstack(values)
+
+    return at
 
 
 def design(data):

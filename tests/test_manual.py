@@ -22,7 +22,8 @@ def test_examples_run_and_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("first_posterior", "by nuts"), ("two_modes", "several modes")]
+    ("name", "words"),
+    [("first_posterior", "by nuts"), ("two_modes", "several modes"), ("error_covariance", "EBIC")],
 )
 def test_notebook(name, words):
     notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)

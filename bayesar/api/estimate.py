@@ -27,12 +27,13 @@ class Estimate:
 
     def __init__(self, model: "Model", method: str, fit: Fit) -> None:
         self.model, self.method, self._fit = model, method, fit
-        self._labels = [*model._problem.engines, *model._inputs.labels, "sigma2"]
+        self._others = {"sigma2": fit.point.sigma2} if fit.others is None else fit.others
+        self._labels = [*model._problem.engines, *model._inputs.labels, *self._others]
 
     @property
     def params(self) -> pd.Series:
         point = self._fit.point
-        values = [*point.spatial(self.model._problem.engines), *point.beta, point.sigma2]
+        values = [*point.spatial(self.model._problem.engines), *point.beta, *self._others.values()]
         return pd.Series(values, self._labels)
 
     @cached_property
@@ -77,10 +78,11 @@ class Estimate:
     def llf(self) -> float:
         """The Gaussian log-likelihood at the estimate, constants included."""
         with one_blas_thread():
-            value, error = log_likelihood(self.model._problem, self._fit.point)
+            own = self._fit.log_likelihood
+            value, error = own() if own else log_likelihood(self.model._problem, self._fit.point)
         if error > _LLF_ERROR_WORTH_A_WARNING:
             warn(
-                f"This log-likelihood rests on the trace series and may be off by {error:.2g}. "
+                f"This log-likelihood rests on estimated traces and may be off by {error:.2g}. "
                 "To compare models more finely, use logdet='cholesky' or 'lu'."
             )
         return value
@@ -91,7 +93,7 @@ class Estimate:
 
     @property
     def resid(self) -> pd.Series:
-        """The estimated independent errors, by unit."""
+        """The estimated errors, by unit."""
         return pd.Series(self.model._problem.errors(self._fit.point), self.model._inputs.units)
 
     @property

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -13,20 +12,16 @@ from scipy import sparse
 
 from bayesar.api.estimate import Estimate
 from bayesar.api.posterior import Posterior
-from bayesar.bayes.direct import sample_direct
-from bayesar.bayes.layout import Layout, lay_out
+from bayesar.bayes.gaussian import GaussianRoute
 from bayesar.bayes.priors import resolve
-from bayesar.bayes.survey import Survey
+from bayesar.bayes.route import Request, Route
 from bayesar.bayes.target import Target
-from bayesar.bayes.verdict import cautions, complaint
+from bayesar.bayes.verdict import complaint
 from bayesar.errors import InputError, unknown, warn, whole_number
-from bayesar.estimators.problem import Fit, Point, Problem
-from bayesar.estimators.qmle import fit_qmle
-from bayesar.estimators.root import fit_root
+from bayesar.estimators.problem import Fit, Problem
 from bayesar.inputs.prepare import prepare
-from bayesar.linalg import EXACT_UP_TO
-from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.logdet import Engine, Mass
+from bayesar.linalg import Array
+from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network
 from bayesar.linalg.work import one_blas_thread, progress
 
@@ -38,6 +33,8 @@ class Model:
     _methods: ClassVar[dict[str, Callable[..., Fit]]]
     #: The model's spatial parameters.
     _spatial: ClassVar[tuple[str, ...]]
+    #: The kinds of plot that its posterior has.
+    _plots: ClassVar[tuple[str, ...]] = ("qq",)
 
     def __init__(
         self,
@@ -83,7 +80,18 @@ class Model:
             matrices = {"rho": self.W, "lam": inputs.weights.get("M", self.W)}
             engines = {name: Engine(Network.of(matrices[name]), logdet) for name in self._spatial}
             self._problem = Problem(inputs.X, inputs.y, engines, inputs.intercept)
-            self._target = Target(self._problem, resolve(priors, self._problem, inputs.labels))
+            self._estimand, self._route = self._set_up(priors)
+
+    def _set_up(self, priors: Any) -> tuple[Any, Route]:
+        """What the estimators are given, and the route to the posterior."""
+        problem = self._problem
+        return problem, GaussianRoute(
+            Target(problem, resolve(priors, problem, self._inputs.labels))
+        )
+
+    def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
+        """Errors made standard, at the mean of these draws."""
+        return errors / values["sigma"].mean()
 
     def _other_weights(self) -> dict[str, Any]:
         return {}
@@ -96,14 +104,7 @@ class Model:
     @property
     def priors(self) -> pd.Series:
         """The priors in use, as text by label, with the defaults filled in."""
-        priors, labels = self._target.priors, self._inputs.labels
-        text = {name: str(prior) for name, prior in priors.scalars.items()}
-        for name in self._spatial:
-            text[name] += " on ({:.4g}, {:.4g})".format(*priors.ranges[name])
-        text |= dict(zip(labels, map(str, priors.coefficients), strict=True))
-        if priors.centred and self._inputs.intercept is not None:
-            text[labels[self._inputs.intercept]] += ", on the mean disturbance"
-        return pd.Series(text)[[*self._spatial, *labels, "sigma"]]
+        return pd.Series(self._route.describe_priors())
 
     def estimate(self, method: str | None = None, **options: Any) -> Estimate:
         """A point estimate by the named method: the QMLE if none is named."""
@@ -119,7 +120,7 @@ class Model:
         if "seed" in accepted:
             options["seed"] = int(seed.integers(2**32))
         with one_blas_thread():
-            fit = self._methods[method](self._problem, **options)
+            fit = self._methods[method](self._estimand, **options)
         for name in self._problem.outside(fit.point):
             low, high = self._problem.engines[name].network.bounds
             fit.warnings.append(
@@ -134,48 +135,11 @@ class Model:
         return Estimate(self, method, fit)
 
     @cached_property
-    def _survey(self) -> Survey:
-        return Survey.of(self._target)
-
-    def _start(self) -> tuple[str, Point]:
-        """The point estimate that chains start around, and its method."""
-        if "lam" in self._spatial:
-            with suppress(InputError):  # There may be no instruments.
-                point = fit_root(self._problem, None if self._problem.n <= EXACT_UP_TO else 5).point
-                if not self._problem.outside(point):
-                    return "root", point
-        return "qmle", fit_qmle(self._problem).point
-
-    @cached_property
-    def _layout(self) -> tuple[Layout, str]:
-        method, point = self._start()
-        layout = lay_out(self._survey, point)
-        place = f"the {method} estimate" if layout.at_estimate else "the posterior mean"
-        return layout, f"The chains started around {place}."
-
-    @cached_property
     def pymc_model(self) -> Any:
         """The `pm.Model` that NUTS samples. Its free variables are standardised, with zero at a
         point estimate; the parameters are deterministic functions of them."""
-        from bayesar.bayes.pymc_model import build
-
         with one_blas_thread():
-            layout, survey = self._layout[0], self._survey
-            messages = cautions(survey)
-        if survey.modes:
-            messages.append(
-                f"This posterior has several modes ({survey.modes}), and a chain may see only one. "
-                "The model's own sample() weighs them."
-            )
-        for message in messages:
-            warn(message)
-        self._accuracy([survey.mass(name) for name in self._spatial])
-        return build(layout, self._inputs.labels)
-
-    def _accuracy(self, masses: list[Mass]) -> Accuracy:
-        accuracy = Accuracy.of(list(self._survey.table.curves.values()), masses)
-        accuracy.warn_if_short()
-        return accuracy
+            return self._route.pymc_model()
 
     def sample(
         self,
@@ -197,50 +161,25 @@ class Model:
         """
         if sampler not in _SAMPLERS:
             raise unknown("sampler", sampler, _SAMPLERS)
-        if target_accept is None:
-            target_accept = 0.8 if self._spatial == ("rho",) else 0.9
-        if not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
+        valid = isinstance(target_accept, Real) and 0 < float(target_accept) < 1
+        if not (valid or target_accept is None):
             raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-        size = {
-            "draws": whole_number("draws", draws, 1),
-            "chains": whole_number("chains", chains, 1),
-        }
-        options = {
-            "tune": whole_number("tune", tune, 1),
-            "cores": None if cores is None else whole_number("cores", cores, 1),
-            "target_accept": target_accept,
-            "progress_bar": progressbar,
-        }
-        rng, result, notes = _generator(seed), None, []
+        request = Request(
+            whole_number("draws", draws, 1),
+            whole_number("chains", chains, 1),
+            _generator(seed),
+            sampler,
+            progressbar,
+            whole_number("tune", tune, 1),
+            target_accept,
+            None if cores is None else whole_number("cores", cores, 1),
+        )
         with one_blas_thread(), progress(progressbar):
-            survey = self._survey
-            for caution in cautions(survey):
-                notes.append(caution)
-                warn(caution)
-            if survey.modes:
-                notes.append(f"The posterior has several modes: {survey.modes}.")
-            if sampler == "direct" or (sampler == "auto" and survey.modes):
-                result = sample_direct(survey, rng=rng, **size)
-                if result is None:
-                    notes.append("The priors make direct proposals too poor, so NUTS was used.")
-                    warn(notes[-1])
-                elif sampler == "auto":
-                    notes[-1] += " The direct sampler was used, to give each its right mass."
-                    warn(notes[-1])
-            used = "nuts" if result is None else "direct"
-            if result is None:
-                from bayesar.bayes.nuts import sample_nuts
-
-                layout, start = self._layout
-                result = sample_nuts(layout, self._inputs.labels, rng, **size, **options)
-                notes.append(start)
-
-        # Judged on the draws themselves, in case they strayed from where the survey put them.
-        accuracy = self._accuracy([Mass.of(result.scalars[name]) for name in self._spatial])
-        post = Posterior(self, result, used, accuracy, notes)
-        modes = survey.modes if used == "nuts" else None
-        if message := complaint(result, post._labels, post._checks, modes):
-            notes.append(message)
+            sampled = self._route.sample(request)
+        sampled.accuracy.warn_if_short()
+        post = Posterior(self, sampled)
+        if message := complaint(sampled, post._checks, isinstance(self._route, GaussianRoute)):
+            sampled.notes.append(message)
             warn(message)
         return post
 

@@ -11,10 +11,11 @@ from bayesar.api.estimate import Estimate
 from bayesar.api.tables import noted, tail
 from bayesar.bayes.compat import inference_data
 from bayesar.bayes.diagnostics import diagnose
-from bayesar.bayes.draws import Draws, coordinates
-from bayesar.errors import InputError
+from bayesar.bayes.draws import by_variable
+from bayesar.bayes.route import Sampled
+from bayesar.errors import InputError, unknown
+from bayesar.estimators.problem import Point
 from bayesar.linalg import Array
-from bayesar.linalg.accuracy import Accuracy
 
 if TYPE_CHECKING:
     from bayesar.api.model import Model
@@ -27,18 +28,11 @@ class Posterior:
     `shift`, in posterior SDs, that its error can have caused.
     """
 
-    def __init__(
-        self, model: "Model", draws: Draws, sampler: str, accuracy: Accuracy, notes: list[str]
-    ) -> None:
-        self.model, self.sampler, self.accuracy = model, sampler, accuracy
-        self._draws, self._notes = draws, notes
-        self._labels = [*model._problem.engines, *model._inputs.labels, "sigma", "sigma2"]
-
-    @cached_property
-    def _values(self) -> Array:
-        """By label, chain and draw."""
-        *spatial, sigma = self._draws.scalars.values()
-        return np.array([*spatial, *np.moveaxis(self._draws.coefficients, -1, 0), sigma, sigma**2])
+    def __init__(self, model: "Model", sampled: Sampled) -> None:
+        self.model, self.sampler, self.accuracy = model, sampled.sampler, sampled.accuracy
+        self._sampled, self._labels = sampled, list(sampled.values)
+        #: By label, chain and draw.
+        self._values = np.array(list(sampled.values.values()))
 
     @cached_property
     def _checks(self) -> dict[str, Array]:
@@ -47,14 +41,17 @@ class Posterior:
     @cached_property
     def idata(self) -> Any:
         """What ArviZ takes: an InferenceData, or from ArviZ 1 on a DataTree."""
-        inputs, draws = self.model._inputs, self._draws
-        terms = coordinates(inputs.labels)
-        vectors = np.split(draws.coefficients, [len(terms.get("beta", []))], axis=-1)
-        variables = draws.scalars | {"sigma2": draws.scalars["sigma"] ** 2}
-        variables |= dict(zip(terms, vectors, strict=False))
+        inputs, variables = self.model._inputs, by_variable(self._labels)
+        terms = {name: terms for name, (terms, _) in variables.items() if terms}
+        posterior = {
+            name: np.moveaxis(self._values[places], 0, -1)
+            if name in terms
+            else self._values[places[0]]
+            for name, (_, places) in variables.items()
+        }
         groups = {
-            "posterior": variables,
-            "sample_stats": draws.stats,
+            "posterior": posterior,
+            "sample_stats": self._sampled.stats,
             "observed_data": {"y": inputs.y},
         }
         return inference_data(
@@ -83,7 +80,7 @@ class Posterior:
         lower, upper = np.quantile(self._values, [tail(alpha), 1 - tail(alpha)], axis=(1, 2))
         table = self._moments().assign(lower=lower, upper=upper, **self._checks)
         notes = [f"{self!r}; {100 * (1 - alpha):g}% intervals.", *self.model._inputs.notes]
-        return noted(table, [*notes, *self._notes, str(self.accuracy)])
+        return noted(table, [*notes, *self._sampled.notes, str(self.accuracy)])
 
     def compare_estimates(
         self, methods: Sequence[str | Estimate] | str | None = None
@@ -106,6 +103,28 @@ class Posterior:
             table[name], table[f"{name}_se"] = estimate.params, estimate.bse
             table[f"{name}_distance"] = (table[name] - table["mean"]) / table["sd"]
         return table
+
+    def plot(self, kind: str, ax: Any = None) -> Any:
+        """A figure, drawn on `ax` if that is given.
+
+        "qq" is the whitened residuals, at the posterior mean, against normal quantiles. For SARg,
+        "covariance" is the fitted polynomial over the spectrum.
+        """
+        from bayesar.report.covariance import axes_or_new, plot_polynomial, plot_quantiles
+
+        model: Any = self.model
+        if kind not in model._plots:
+            raise unknown(f"{type(model).__name__} plot", kind, model._plots)
+        ax, values = axes_or_new(ax), self._sampled.values
+        if kind == "covariance":
+            x, curves, nodes, weights = model._covariance_curves(values)
+            plot_polynomial(x, curves, nodes, weights, ax)
+        else:
+            mean = self._moments()["mean"]
+            beta = mean[model._inputs.labels].to_numpy()
+            point = Point(mean.get("rho", 0.0), mean.get("lam", 0.0), beta, mean["sigma"] ** 2)
+            plot_quantiles(model._whitened(values, model._problem.errors(point)), ax)
+        return ax.figure
 
     def __repr__(self) -> str:
         _, chains, draws = self._values.shape

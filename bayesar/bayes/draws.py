@@ -1,4 +1,4 @@
-"""What either sampler returns."""
+"""Draws of the Gaussian models, and how labels gather into vectors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,10 +18,12 @@ class Draws:
     stats: dict[str, np.ndarray]
 
 
-def coordinates(labels: Sequence[str]) -> dict[str, list[str]]:
-    """The terms of the vectors "beta" and "gamma", for those that have any."""
-    terms: dict[str, list[str]] = {}
-    for label in labels:
-        vector, _, rest = label.partition("[")
-        terms.setdefault(vector, []).append(rest[:-1])
-    return terms
+def by_variable(labels: Sequence[str]) -> dict[str, tuple[list[str], list[int]]]:
+    """For each name before a bracket: the terms within brackets, and where its labels stand."""
+    variables: dict[str, tuple[list[str], list[int]]] = {}
+    for place, label in enumerate(labels):
+        name, bracket, rest = label.partition("[")
+        terms, places = variables.setdefault(name, ([], []))
+        terms += [rest[:-1]] if bracket else []
+        places.append(place)
+    return variables

@@ -33,16 +33,31 @@ class Priors:
     labels: Sequence[str]
     #: Whether the intercept's prior is on the mean disturbance, and not on the intercept itself.
     centred: bool
+    #: Those that the user gave, by label or by the name of a vector.
+    given: dict[str, Prior]
+
+    def describe(self, problem: Problem) -> dict[str, str]:
+        text = {
+            name: "{} on ({:.4g}, {:.4g})".format(self.scalars[name], *self.ranges[name])
+            for name in problem.engines
+        }
+        text |= dict(zip(self.labels, map(str, self.coefficients), strict=True))
+        if self.centred and problem.intercept is not None:
+            text[self.labels[problem.intercept]] += ", on the mean disturbance"
+        return text | {"sigma": str(self.scalars["sigma"])}
 
 
-def resolve(spec: Any, problem: Problem, labels: Sequence[str]) -> Priors:
-    """`spec` is the user's `priors=`, and `labels` name the columns of X."""
-    groups = sorted({label.partition("[")[0] for label in labels})
+def resolve(
+    spec: Any, problem: Problem, labels: Sequence[str], others: Sequence[str] = ()
+) -> Priors:
+    """`spec` is the user's `priors=`, and `labels` name the columns of X. `others` are the labels
+    of any further parameters, whose priors are only read, into `given`."""
+    vectors = sorted({label.partition("[")[0] for label in (*labels, *others) if "[" in label})
     scalars = [*problem.engines, "sigma"]
     if isinstance(spec, str):
         if spec != "flat":
             raise InputError(f"priors must be None, 'flat' or a dict by label, not {spec!r}.")
-        spec = dict.fromkeys([*scalars, *labels], "flat")
+        spec = dict.fromkeys([*scalars, *labels, *others], "flat")
     if not isinstance(spec, Mapping | None):
         raise InputError(f"priors must be None, 'flat' or a dict, not a {type(spec).__name__}.")
 
@@ -50,8 +65,8 @@ def resolve(spec: Any, problem: Problem, labels: Sequence[str]) -> Priors:
     for label, value in (spec or {}).items():
         if label == "sigma2":
             raise InputError("The prior is set on 'sigma', the errors' SD, and not on 'sigma2'.")
-        if label not in (*scalars, *groups, *labels):
-            raise unknown("prior label", label, [*scalars, *groups, *labels])
+        if label not in (known := [*scalars, *vectors, *labels, *others]):
+            raise unknown("prior label", label, known)
         try:
             given[label] = _read(value, label)
         except InputError as error:
@@ -72,7 +87,7 @@ def resolve(spec: Any, problem: Problem, labels: Sequence[str]) -> Priors:
     allowed = {name: engine.network.bounds for name, engine in problem.engines.items()}
     ranges = {name: _range(name, chosen[name], allowed.get(name, (0, np.inf))) for name in scalars}
     centred = intercept is not None and given.get(labels[intercept], Flat()) == Flat()
-    return Priors(chosen, ranges, coefficients, labels, centred)
+    return Priors(chosen, ranges, coefficients, labels, centred, given)
 
 
 def _read(value: Any, label: str) -> Prior:

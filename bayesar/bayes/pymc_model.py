@@ -7,20 +7,23 @@ in `models/` give the same posteriors in their plain form.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesar.bayes.draws import coordinates
+from bayesar.bayes.draws import Draws, by_variable
 from bayesar.bayes.layout import Layout, move
+from bayesar.bayes.nuts import sample_nuts
 from bayesar.bayes.op import logdet
 from bayesar.bayes.pymc_priors import symbolic_logp
+from bayesar.bayes.route import Request
 
 
 def build(layout: Layout, labels: Sequence[str]) -> pm.Model:
-    shape, terms = layout.shape, coordinates(labels)
-    coords = {f"{vector}_term": names for vector, names in terms.items()}
+    shape, vectors = layout.shape, by_variable(labels)
+    coords = {f"{vector}_term": terms for vector, (terms, _) in vectors.items()}
     with pm.Model(coords=coords, check_bounds=False) as model:
         data = {name: pm.Data(name, value) for name, value in layout.data.items()}
         z = {name: pm.Flat(name, shape=size) for name, size in shape.free.items()}
@@ -46,7 +49,19 @@ def build(layout: Layout, labels: Sequence[str]) -> pm.Model:
         for group in shape.scalars:
             pm.Deterministic(group.name, values[group.name])
         pm.Deterministic("sigma2", sigma**2)
-        coefficients, betas = data["coefficients"] @ v, len(terms.get("beta", []))
-        for vector, part in zip(terms, (coefficients[:betas], coefficients[betas:]), strict=False):
-            pm.Deterministic(vector, part, dims=f"{vector}_term")
+        coefficients = data["coefficients"] @ v
+        for vector, (_, places) in vectors.items():
+            pm.Deterministic(vector, coefficients[places], dims=f"{vector}_term")
     return model
+
+
+def sample_layout(layout: Layout, labels: Sequence[str], request: Request) -> Draws:
+    shape, size = layout.shape, (request.chains, request.draws)
+    target_accept = 0.9 if "lagged_errors" in layout.data else 0.8
+    model = partial(build, layout, labels)
+    free, stats = sample_nuts(shape, model, layout.data, request, target_accept)
+    z = {name: free[name].reshape(-1, *own).T for name, own in shape.free.items()}
+    values, v, _ = move(shape, layout.data, z, np)
+    scalars = {group.name: values[group.name].reshape(size) for group in shape.scalars}
+    coefficients = (layout.data["coefficients"] @ v).T
+    return Draws(scalars, coefficients.reshape(*size, shape.coefficients), stats)

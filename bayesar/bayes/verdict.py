@@ -1,11 +1,12 @@
 """What is wrong with a set of draws, if anything, in plain words with what to try."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from bayesar.bayes.draws import Draws
 from bayesar.bayes.modes import Modes
+from bayesar.bayes.route import Sampled
 from bayesar.bayes.survey import Survey
 from bayesar.linalg import Array
 
@@ -13,19 +14,13 @@ _HIGHEST_R_HAT = 1.01
 _LEAST_ESS = 400
 
 
-def complaint(
-    draws: Draws, labels: Sequence[str], checks: Mapping[str, Array], modes: Modes | None
-) -> str | None:
-    """`checks` come from `diagnose`. `modes` are those that the sampler might have misweighed."""
-    faults, cures = [], []
-    if modes and (fault := _misweighed(draws, modes)):
-        faults.append(fault)
-        cures.append(
-            "sampler='direct', which weighs modes (with normal priors, if it has handed over)"
-        )
-    if divergences := int(draws.stats["diverging"].sum()):
-        faults.append(f"{divergences} of {draws.stats['diverging'].size:,} draws diverged")
-        cures.append("target_accept=0.95 or higher, or sampler='direct'")
+def complaint(sampled: Sampled, checks: Mapping[str, Array], has_direct: bool) -> str | None:
+    """`checks` come from `diagnose`. `has_direct` is whether the model has a direct sampler."""
+    labels, diverging = list(sampled.values), sampled.stats["diverging"]
+    faults, cures = [fault for fault, _ in sampled.faults], [cure for _, cure in sampled.faults]
+    if diverging.any():
+        faults.append(f"{diverging.sum()} of {diverging.size:,} draws diverged")
+        cures.append("target_accept=0.95 or higher" + ", or sampler='direct'" * has_direct)
     ess = np.minimum(checks["ess_bulk"], checks["ess_tail"])
     if not np.isfinite(ess).all():
         faults.append("there are too few distinct draws to judge convergence")
@@ -66,7 +61,7 @@ def cautions(survey: Survey) -> list[str]:
     return found
 
 
-def _misweighed(draws: Draws, modes: Modes) -> str | None:
+def misweighed(draws: Draws, modes: Modes) -> list[tuple[str, str]]:
     """Whether the chains' shares of the modes are further from the table's than chance allows."""
     visited = modes.visited(draws.scalars, draws.coefficients)
     shares = np.array([(visited == k).mean(axis=1) for k in range(len(modes.masses))])
@@ -74,8 +69,10 @@ def _misweighed(draws: Draws, modes: Modes) -> str | None:
     confined = (shares == 0).any(axis=1) & (modes.masses > 0.01)
     if np.any(np.abs(shares.mean(axis=1) - modes.masses) > allowance) or confined.any():
         found = ", ".join(f"{share:.1%}" for share in shares.mean(axis=1))
-        return (
+        fault = (
             f"the posterior has several modes ({modes}), and the chains do not move freely "
             f"between them (they gave {found})"
         )
-    return None
+        cure = "sampler='direct', which weighs modes (with normal priors, if it has handed over)"
+        return [(fault, cure)]
+    return []

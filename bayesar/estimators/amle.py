@@ -7,16 +7,18 @@ Their Theorem 3 needs the neglected terms to be small, so BIC here chooses among
 they are.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from bayesar.errors import whole_number
-from bayesar.estimators.likelihood import Likelihood, Maximum
+from bayesar.estimators.likelihood import Likelihood
 from bayesar.estimators.problem import Fit, Problem
-from bayesar.estimators.qmle import edge_warnings, errors_for, fit_qmle, likelihood_covariance
+from bayesar.estimators.qmle import edge_warnings, errors_for, likelihood_covariance, maximise
 from bayesar.linalg import EXACT_UP_TO, Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.factor import spectrum
@@ -26,48 +28,97 @@ from bayesar.linalg.series import trace_series
 _HIGHEST_ORDER = 200
 
 
+class _Peak(Protocol):
+    @property
+    def rho(self) -> float: ...
+
+    @property
+    def height(self) -> float: ...
+
+
+Peak = TypeVar("Peak", bound=_Peak)
+
+
+@dataclass(frozen=True)
+class Truncated:
+    """The series for the log-determinant, called like a `Curve`."""
+
+    traces: Array
+    radius: float
+
+    def __call__(self, rho: Any, derivative: int = 0) -> Array:
+        series = Polynomial(np.append(0, -self.traces / np.arange(1, len(self.traces) + 1)))
+        return np.asarray(series.deriv(derivative)(rho * self.radius)) * self.radius**derivative
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Where the series was cut, and how many standard errors that moves rho."""
+
+    order: int
+    shift: float
+    by_bic: bool
+
+    def noted(self, fit: Fit, other: Accuracy | None = None) -> Fit:
+        """The fit with what should be said of the cut. `other` is any further approximation."""
+        warnings = list(fit.warnings)
+        if self.shift > TOLERANCE["trace"]:
+            warnings.append(
+                f"Cutting the series at order {self.order} moves rho by up to {self.shift:.2g} "
+                "standard errors. Raise order=, or use the method 'qmle'."
+            )
+        note = f"Series of order {self.order}" + (", chosen by BIC." if self.by_bic else ".")
+        return replace(
+            fit,
+            notes=[*fit.notes, note],
+            warnings=warnings,
+            accuracy=Accuracy("truncated trace", self.shift, np.inf).beside(other),  # Judged above.
+            details=fit.details | {"order": self.order},
+        )
+
+
+def without_factorising(problem: Problem) -> Problem:
+    """With the whole series, which is the yardstick for its truncations."""
+    network = problem.engines["rho"].network
+    engine = Engine(network, "eigen" if network.n <= EXACT_UP_TO else "trace")
+    return replace(problem, engines={"rho": engine})
+
+
+def cut_series(
+    engine: Engine,
+    order: int | None,
+    whole: tuple[float, float, Accuracy],
+    peak_with: Callable[[Truncated], Peak],
+) -> tuple[Peak, Cut]:
+    """`whole` has rho, its standard error and their accuracy, under the whole series."""
+    if order is not None:
+        order = whole_number("order", order, 1, _HIGHEST_ORDER)
+    (rho, sd, accuracy), n, radius = whole, engine.network.n, engine.network.radius
+    u = max(abs(rho) * radius, 0.1)
+    ample = int(np.clip(np.log(1e-4 * (1 - u) / np.sqrt(n)) / np.log(u), 8, _HIGHEST_ORDER))
+    traces = _power_traces(engine, max(ample, order or 0), accuracy.probes)
+    orders = [order] if order else range(1, ample + 1)
+    peaks = {m: peak_with(Truncated(traces[:m], radius)) for m in orders}
+    shifts = {m: abs(peak.rho - rho) / sd + accuracy.shift for m, peak in peaks.items()}
+    admissible = [m for m in peaks if shifts[m] <= TOLERANCE["trace"]] or [max(peaks)]
+    chosen = min(admissible, key=lambda m: -2 * peaks[m].height + m * np.log(n))
+    return peaks[chosen], Cut(chosen, shifts[chosen], order is None)
+
+
 def fit_amle(
     problem: Problem, order: int | None = None, cov: str = "information", seed: int = 0
 ) -> Fit:
-    errors, tolerance = errors_for(cov), TOLERANCE["trace"]
-    if order is not None:
-        order = whole_number("order", order, 1, _HIGHEST_ORDER)
-    network = problem.engines["rho"].network
-    # The whole series is the yardstick for its truncations. It too needs no factorisation.
-    engine = Engine(network, "eigen" if network.n <= EXACT_UP_TO else "trace")
-    whole = fit_qmle(replace(problem, engines={"rho": engine}))
-    assert whole.accuracy is not None
-    u = max(abs(whole.point.rho) * network.radius, 0.1)
-    ample = int(np.clip(np.log(1e-4 * (1 - u) / np.sqrt(problem.n)) / np.log(u), 8, _HIGHEST_ORDER))
-    traces = _power_traces(engine, max(ample, order or 0), whole.accuracy.probes)
-
-    def truncated(order: int) -> Likelihood:
-        series = Polynomial(np.append(0, -traces[:order] / np.arange(1, order + 1)))
-        return Likelihood(problem, {"rho": lambda rho: series(rho * network.radius)})
-
-    sd = truncated(len(traces)).spread(Maximum(whole.point.rho, 0.0, 0.0))[0]
-    fits = {m: truncated(m).maxima()[0] for m in ([order] if order else range(1, ample + 1))}
-    shifts = {
-        m: abs(fit.rho - whole.point.rho) / sd + whole.accuracy.shift for m, fit in fits.items()
-    }
-    admissible = [m for m in fits if shifts[m] <= tolerance] or [max(fits)]
-    chosen = min(admissible, key=lambda m: -2 * fits[m].height + m * np.log(problem.n))
-
-    point = problem.point(fits[chosen].rho)
-    warnings = edge_warnings(problem, point)
-    if shifts[chosen] > tolerance:
-        warnings.append(
-            f"Cutting the series at order {chosen} moves rho by up to {shifts[chosen]:.2g} "
-            "standard errors. Raise order=, or use the method 'qmle'."
-        )
-    return Fit(
-        point,
-        partial(likelihood_covariance, problem, point, errors, seed),
-        [f"Series of order {chosen}" + ("." if order else ", chosen by BIC.")],
-        warnings,
-        Accuracy("truncated trace", shifts[chosen], tolerance=np.inf),  # It was judged above.
-        {"order": chosen},
+    errors, lag = errors_for(cov), without_factorising(problem)
+    (whole, *_), likelihood, accuracy = maximise(lag)
+    peak, cut = cut_series(
+        lag.engines["rho"],
+        order,
+        (whole.rho, likelihood.spread(whole)[0], accuracy),
+        lambda series: Likelihood(problem, {"rho": series}).maxima()[0],
     )
+    point = problem.point(peak.rho)
+    covariance = partial(likelihood_covariance, problem, point, errors, seed)
+    return cut.noted(Fit(point, covariance, warnings=edge_warnings(problem, point)))
 
 
 def _power_traces(engine: Engine, order: int, probes: int) -> Array:

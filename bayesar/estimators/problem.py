@@ -123,7 +123,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Fit:
-    """What every estimator returns. Parameters are ordered rho, lam, beta, sigma2."""
+    """What every estimator returns. Parameters are ordered rho, lam, beta, sigma2 or `others`."""
 
     point: Point
     #: Called when standard errors are first wanted. It gives the covariance, and the relative
@@ -133,3 +133,7 @@ class Fit:
     warnings: list[str] = field(default_factory=list)
     accuracy: Accuracy | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    #: The parameters that take the place of sigma2, by label, in a model that has none.
+    others: dict[str, float] | None = None
+    #: The log-likelihood and a bound on its error, where it is not that of independent normals.
+    log_likelihood: Callable[[], tuple[float, float]] | None = None

@@ -18,7 +18,7 @@ from bayesar.estimators.problem import Fit, Point, Problem
 from bayesar.estimators.sandwich import Errors, Standardised
 from bayesar.estimators.search import at_edge
 from bayesar.linalg import Array
-from bayesar.linalg.accuracy import refine
+from bayesar.linalg.accuracy import Accuracy, refine
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.logdet import Mass
 from bayesar.linalg.probes import Traces
@@ -27,17 +27,23 @@ _COVARIANCES: dict[str, Errors] = {"information": "normal", "sandwich": "iid"}
 _CLOSE_RIVAL = 10.0  # In log-likelihood.
 
 
-def fit_qmle(problem: Problem, cov: str = "information", seed: int = 0) -> Fit:
-    errors = errors_for(cov)
+def maximise(problem: Problem) -> tuple[list[Maximum], Likelihood, Accuracy]:
+    """The likelihood's maxima, on log-determinants that are refined there."""
 
-    def maximise(curves: list[Curve]) -> tuple[list[Maximum], list[Mass]]:
+    def search(curves: list[Curve]) -> tuple[tuple[list[Maximum], Likelihood], list[Mass]]:
         likelihood = Likelihood(problem, dict(zip(problem.engines, curves, strict=True)))
         maxima = likelihood.maxima()
-        return maxima, masses_of_maxima(likelihood, maxima, curves)
+        return (maxima, likelihood), masses_of_maxima(likelihood, maxima, curves)
 
-    maxima, _, accuracy = refine(list(problem.engines.values()), maximise)
+    found, _, accuracy = refine(list(problem.engines.values()), search)
+    return *found, accuracy
+
+
+def fit_qmle(problem: Problem, cov: str = "information", seed: int = 0) -> Fit:
+    errors = errors_for(cov)
+    maxima, _, accuracy = maximise(problem)
     point = problem.point(maxima[0].rho, maxima[0].lam)
-    notes, warnings = _rivals(problem, maxima)
+    notes, warnings = rivals(problem, maxima)
     return Fit(
         point,
         partial(likelihood_covariance, problem, point, errors, seed),
@@ -63,15 +69,17 @@ def edge_warnings(problem: Problem, point: Point, only: str | None = None) -> li
     ]
 
 
-def _rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list[str]]:
+def rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list[str]]:
+    """Notes on the lesser maxima, and warnings of those that come close."""
     notes: list[str] = []
     warnings: list[str] = []
     for rival in maxima[1:]:
         place = ", ".join(f"{name} = {getattr(rival, name):.3f}" for name in problem.engines)
         gap = maxima[0].height - rival.height
-        text = f"The likelihood has another local maximum at {place}, lower by about {gap:.3g}."
+        text = f"The likelihood has another local maximum at {place}, "
+        text += f"{'lower' if gap > 0 else 'higher'} by about {abs(gap):.3g}."
         if gap < _CLOSE_RIVAL:
-            warnings.append(f"{text} Standard errors ignore that mode; sample() weighs both.")
+            warnings.append(f"{text} Standard errors ignore that mode; sample() looks at both.")
         else:
             notes.append(text)
     return notes, warnings

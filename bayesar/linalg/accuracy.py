@@ -33,6 +33,13 @@ class Accuracy:
         shift = sum(map(_shift, curves, masses))
         return Accuracy(" and ".join(methods), shift, max(map(TOLERANCE.__getitem__, methods)))
 
+    def beside(self, other: "Accuracy | None") -> "Accuracy":
+        """This and another approximation together."""
+        if other is None:
+            return self
+        method, tolerance = f"{self.method} and {other.method}", self.tolerance + other.tolerance
+        return Accuracy(method, self.shift + other.shift, tolerance, self.probes)
+
     def __str__(self) -> str:
         return (
             f"Log-determinant: {self.method}; it moves the result by at most {self.shift:.1g} SD."
@@ -40,13 +47,13 @@ class Accuracy:
 
     def warn_if_short(self) -> None:
         if self.shift > self.tolerance:
-            way_out = (
-                "Try logdet='cholesky' (two-way links) or logdet='lu' if memory allows."
-                if "trace" in self.method
-                else "Check whether the estimate lies at the edge of the stable interval."
-            )
+            way_out = "Check whether the estimate lies at the edge of the stable interval."
+            if "lanczos" in self.method:
+                way_out = "Try logdet='eigen' if memory allows, or a simpler covariance."
+            elif "trace" in self.method:
+                way_out = "Try logdet='cholesky' (two-way links) or logdet='lu' if memory allows."
             warn(
-                f"The log-determinant ({self.method}) can move the spatial parameters by up to "
+                f"The log-determinant ({self.method}) can move the parameters by up to "
                 f"{self.shift:.2g} SD, above the target of {self.tolerance}. {way_out}"
             )
 
@@ -56,10 +63,18 @@ def _shift(curve: Curve, mass: Mass) -> float:
 
 
 def refine(
-    engines: Sequence[Engine], fit: Callable[[list[Curve]], tuple[Fit, Sequence[Mass]]]
+    engines: Sequence[Engine],
+    fit: Callable[[list[Curve]], tuple[Fit, Sequence[Mass]]],
+    whole_if_cheap: bool = False,
 ) -> tuple[Fit, list[Curve], Accuracy]:
-    """Call `fit`, which says where each spatial parameter lies, on ever better curves."""
-    plans = [engine.first_plan() for engine in engines]
+    """Call `fit`, which says where each spatial parameter lies, on ever better curves.
+
+    `whole_if_cheap` is for a `fit` that is slow beside a small network's factorisations.
+    """
+    plans = [
+        engine.whole_plan() if whole_if_cheap and engine.is_instant else engine.first_plan()
+        for engine in engines
+    ]
     # Draws will stray a little from the mass that is judged here, so leave a margin.
     share = 0.9 / len(engines)
     for _ in range(_MOST_ROUNDS):

@@ -129,6 +129,10 @@ class Engine:
     def is_cheap(self) -> bool:
         return self.factorises(within=_CHEAP_FACTORISATION)
 
+    @property
+    def is_instant(self) -> bool:
+        return self.is_cheap and self.network.cost.seconds < _CHEAP_FACTORISATION / 25
+
     def at(self, rho: Array) -> tuple[Array, Array]:
         """Values and bounds on their errors: exact where a few factorisations can be afforded."""
         inside = np.abs(rho * self.network.radius) < 1

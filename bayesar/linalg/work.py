@@ -34,10 +34,23 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def _blas_threads() -> int:
+    return min((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Our dense matrices are small or thin: BLAS threads only spin and take the other cores."""
+    _blas_threads()
     with _pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextmanager
+def all_blas_threads() -> Iterator[None]:
+    """For the rare large dense matrix: as many threads as there were before the first limit."""
+    with _pools().limit(limits=_blas_threads(), user_api="blas"):
         yield
 
 

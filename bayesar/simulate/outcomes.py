@@ -1,11 +1,15 @@
 """Outcomes of y = rho W y + mean + u, u = lam M u + errors."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy import sparse
 
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
 from bayesar.linalg.solve import Resolvent
+from bayesar.linalg.spectral import Lanczos, symmetric_part
 
 
 def outcome(
@@ -20,6 +24,12 @@ def outcome(
     if lam:
         errors = Resolvent(Network(W if M is None else M), lam).solve(errors)
     return Resolvent(Network(W), rho).solve(mean + errors) if rho else mean + errors
+
+
+def polynomial_errors(W: sparse.csr_array, theta: Sequence[float], z: Array) -> Array:
+    """The symmetric root of sum_k theta[k] ((W + W') / 2)^k, times z."""
+    spectral = Lanczos(symmetric_part(Network.of(W)), z)
+    return spectral.apply(lambda x: np.sqrt(polyval(x, theta))[:, None], z)[0]
 
 
 def mixture_errors(n: int, rng: np.random.Generator) -> Array:

@@ -53,13 +53,13 @@ def test_the_script_and_the_class_have_the_same_density(kind):
 )
 def test_the_pymc_density_is_the_direct_samplers_under_any_priors(formula, priors):
     model = bs.SAR(formula, *dataset("columbus"), priors=priors)
-    graph, target = model.pymc_model, model._target
+    graph, target = model.pymc_model, model._route.target
     names = [name for name in ("rho", "sigma", "beta") if name in graph.named_vars]
     outputs = graph.replace_rvs_by_values([graph[name] for name in names])
     evaluate = graph.compile_fn(
         [graph.logp(), *outputs], inputs=graph.value_vars, mode="FAST_COMPILE"
     )
-    shapes = model._layout[0].shape.free
+    shapes = model._route.layout[0].shape.free
 
     def at(z):
         parts = np.split(z, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()]))
@@ -72,7 +72,7 @@ def test_the_pymc_density_is_the_direct_samplers_under_any_priors(formula, prior
         logp, rho, sigma, *beta = at(z)
         working = -np.linalg.solve(target.centring, np.hstack([*(-b for b in beta), -rho, 1]))[:-2]
         scalars = {"rho": rho[None], "sigma": sigma[None]}
-        direct = target.log_density(model._survey.table.curves, scalars, working[None])[0]
+        direct = target.log_density(model._route.survey.table.curves, scalars, working[None])[0]
         gaps.append(
             logp - np.linalg.slogdet(jacobian(lambda z: np.hstack(at(z)[1:]), z))[1] - direct
         )

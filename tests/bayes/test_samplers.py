@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import bayesar as bs
-from bayesar.bayes import nuts
+from bayesar.bayes import pymc_model
 from bayesar.bayes.diagnostics import diagnose
-from bayesar.bayes.draws import Draws
+from bayesar.bayes.route import Sampled
 from bayesar.bayes.verdict import complaint
 from bayesar.simulate import networks
 from benchmarks import calibration
@@ -159,7 +159,9 @@ def test_two_modes_under_an_intercept_prior_that_tells_them_apart(prior, density
         draws = sample(model, "auto", draws=5000).idata.posterior
     allowance = 4 * np.sqrt(share * (1 - share) / 8000)
     assert float((draws["rho"] < draws["lam"]).mean()) == pytest.approx(share, abs=allowance)
-    assert model._survey.modes.masses.min() == pytest.approx(min(share, 1 - share), abs=allowance)
+    assert model._route.survey.modes.masses.min() == pytest.approx(
+        min(share, 1 - share), abs=allowance
+    )
 
 
 @compiles_sarar
@@ -184,18 +186,18 @@ def test_poor_chains_give_one_warning():
 def test_every_fault_is_in_the_one_complaint():
     values = np.random.default_rng(0).normal(size=(2, 4, 500))
     stats = {"diverging": np.zeros((4, 500), dtype=bool)}
-    draws, labels = Draws({}, values, stats), ["rho", "sigma"]
-    assert complaint(draws, labels, diagnose(values), None) is None
+    draws = Sampled(dict(zip(["rho", "sigma"], values, strict=True)), stats, "nuts", None, [])
+    assert complaint(draws, diagnose(values), True) is None
     values[1, 0] += 2
     stats["diverging"][0, :3] = True
-    message = complaint(draws, labels, diagnose(values), None)
+    message = complaint(draws, diagnose(values), True)
     assert re.search("3 of 2,000 draws diverged.*sigma .R-hat.*ESS.*Try target_accept", message)
 
 
 @compiles_sar
 def test_a_compiled_model_serves_other_data_and_other_values_of_the_priors(monkeypatch):
     sample(model_of("columbus", priors=TIGHT), "nuts")
-    monkeypatch.setattr(nuts, "build", None)
+    monkeypatch.setattr(pymc_model, "build", None)
     W = standardise(networks.lattice(10))
     priors = {"rho": pm.Normal.dist(0.6, 0.1), "sigma": "LogNormal(0, 1)"}
     model = bs.SAR("y ~ x + z", simulate(W, 0.3), W, priors=priors)

@@ -1,0 +1,80 @@
+"""Chebyshev polynomials of a symmetric sparse A, on an interval that holds its spectrum."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+
+from bayesar.linalg import Array
+
+#: What exact traces may cost, in multiplications: so many a unit, and at least so many in all.
+_PRODUCTS_A_UNIT, _PRODUCTS = 600, 2e7
+_HIGHEST_HALF_ORDER = 12
+_MOST_TERMS = 2**14
+
+
+def to_unit(x: Array, interval: tuple[float, float]) -> Array:
+    return (2 * x - sum(interval)) / (interval[1] - interval[0])
+
+
+def _twice_on_unit(A: sparse.csr_array, interval: tuple[float, float]) -> sparse.csr_array:
+    shifted = 2 * A - sum(interval) * sparse.eye_array(A.shape[0])
+    return (shifted * (2 / (interval[1] - interval[0]))).tocsr()
+
+
+def _terms(twice: Callable[[Any], Any], first: Any) -> Iterator[Any]:
+    yield first
+    before, now = first, twice(first) / 2
+    while True:
+        yield now
+        before, now = now, twice(now) - before
+
+
+def exact_traces(A: sparse.csr_array, interval: tuple[float, float]) -> Array:
+    """tr T_0, tr T_1, ..., for as long as the rows of T_k stay sparse. Each k gives two traces."""
+    n, twice = A.shape[0], _twice_on_unit(A, interval)
+    identity, counts = sparse.eye_array(n, format="csr"), np.diff(twice.indptr)
+    sample = np.random.default_rng(0).permutation(n)[:256]
+    half_order, products, allowed = 0, 0.0, max(_PRODUCTS_A_UNIT * n, _PRODUCTS)
+    for rows in islice(_terms(lambda T: T @ twice, identity[sample]), _HIGHEST_HALF_ORDER):
+        more = counts[rows.indices].sum(dtype=float) * n / len(sample)
+        if half_order and products + more > allowed:
+            break
+        half_order, products = half_order + 1, products + more
+
+    inner = np.zeros(2 * half_order + 1)  # tr(T_k T_k) and tr(T_k T_(k+1)), in turn.
+    height = int(np.clip(5e6 * n / products, 1, n))
+    for start in range(0, n, height):
+        terms = _terms(lambda T: T @ twice, identity[start : start + height])
+        before = next(terms)
+        for k, now in enumerate(islice(terms, half_order), 1):
+            inner[2 * k - 1 : 2 * k + 1] += before.multiply(now).data.sum(), now.data @ now.data
+            before = now
+    inner[0] = n
+    return 2 * inner - np.resize(inner[:2], len(inner))
+
+
+def apply(
+    A: sparse.csr_array,
+    interval: tuple[float, float],
+    functions: Callable[[Array], Array],
+    Z: Array,
+    tolerance: float,
+) -> list[Array]:
+    """f(A) Z for each f. `functions` takes points to a matrix, with a column for each f."""
+    for size in 2 ** np.arange(6, int(np.log2(_MOST_TERMS)) + 1):
+        points = np.cos(np.pi * (np.arange(size) + 0.5) / size)
+        values = functions((sum(interval) + points * (interval[1] - interval[0])) / 2)
+        coefficients = fft.dct(values, axis=0) / size
+        matter = np.abs(coefficients) > tolerance * np.abs(values).mean(axis=0)
+        needed = int(np.flatnonzero(matter.any(axis=1)).max(initial=0)) + 1
+        if needed < 0.75 * size:
+            break
+    coefficients[0] /= 2
+    twice, totals = _twice_on_unit(A, interval), [np.zeros_like(Z) for _ in values.T]
+    for row, term in zip(coefficients[:needed], _terms(twice.dot, Z), strict=False):
+        for total, coefficient in zip(totals, row, strict=True):
+            total += coefficient * term
+    return totals

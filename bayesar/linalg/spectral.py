@@ -1,0 +1,227 @@
+"""Functions of A = (W + W') / 2 as sums over nodes, for given columns Z:
+
+    tr f(A) = sum_j weights_j f(nodes_j),        Z'f(A)Z = sum_j f(row_nodes_j) rows_j rows_j'.
+
+For small n the nodes are the eigenvalues, and both are exact. For large n they come from Lanczos
+quadrature: on Z for the forms, and on random signs for the trace, whose weights are then adjusted
+to give the low-order traces exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from scipy import sparse, special
+
+from bayesar.linalg import DENSE_LIMIT, Array, chebyshev, lanczos
+from bayesar.linalg.accuracy import Accuracy
+from bayesar.linalg.logdet import Engine
+from bayesar.linalg.network import Network
+from bayesar.linalg.probes import random_signs
+from bayesar.linalg.work import all_blas_threads, run_all
+
+#: How far the quadrature may move a fit, in posterior SDs; and how far, where that comes cheap.
+TOLERANCE, _AIM = 0.1, 0.03
+_CHEAP, _LONGEST = 3.0, 150.0  # Nominal seconds for the probes.
+_BLOCK, _MOST_PROBES = 16, 8192
+_MOST_STEPS, _MOST_ROWS = 400, 3000
+_CONFIDENCE = 0.99
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """The parts of a log-likelihood that need the spectrum, at points spread like a posterior."""
+
+    #: What an eigenvalue adds: from nodes to an array (node, point).
+    trace: Callable[[Array], Array]
+    #: What the data add: from `row_nodes` and `rows` to a value a point.
+    forms: Callable[[Array, Array], Array]
+    #: The points' spread, in posterior SDs.
+    spread: float = 1.0
+
+
+def symmetric_part(network: Network) -> Network:
+    if "symmetric part" not in network.memo:
+        network.memo["symmetric part"] = Network(((network.W + network.transpose) / 2).tocsr())
+    return network.memo["symmetric part"]
+
+
+def spectral_for(engine: Engine, Z: Array) -> "Spectral":
+    """By size, unless the engine's method asks for eigenvalues or for probes."""
+    network = symmetric_part(engine.network)
+    small = engine.method != "trace" and network.n <= DENSE_LIMIT
+    return Eigen(network, Z) if small or engine.method == "eigen" else Lanczos(network, Z)
+
+
+@dataclass(frozen=True)
+class Eigen:
+    network: Network
+    Z: Array
+
+    @property
+    def _pairs(self) -> tuple[Array, Array]:
+        if "eigenpairs" not in self.network.memo:
+            with all_blas_threads():
+                self.network.memo["eigenpairs"] = np.linalg.eigh(self.network.W.toarray())
+        return self.network.memo["eigenpairs"]
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return float(self._pairs[0][0]), float(self._pairs[0][-1])
+
+    @property
+    def rule(self) -> tuple[Array, Array]:
+        """The nodes and the weights."""
+        return self._pairs[0], np.ones(self.network.n)
+
+    @property
+    def density(self) -> tuple[Array, Array]:
+        """A rule that is fine enough to draw."""
+        return self.rule
+
+    @cached_property
+    def forms(self) -> tuple[Array, Array]:
+        """The row nodes and the rows."""
+        return self._pairs[0], self._pairs[1].T @ self.Z
+
+    def apply(self, functions: Callable[[Array], Array], V: Array, _: float = 0.0) -> list[Array]:
+        """f(A) V for each column f of `functions`."""
+        values, vectors = self._pairs
+        turned = vectors.T @ V
+        return [vectors @ (turned.T * f).T for f in functions(values).T]
+
+    def accuracy(self, integrand: Integrand) -> Accuracy | None:
+        return None
+
+    def improved(self, integrand: Integrand) -> "Eigen":
+        return self
+
+
+@dataclass(frozen=True)
+class Lanczos:
+    network: Network
+    Z: Array
+    steps: int = 16
+    probes: int = _BLOCK
+
+    @property
+    def _A(self) -> sparse.csr_array:
+        return self.network.W
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        if "ends" not in self.network.memo:
+            self.network.memo["ends"] = lanczos.ends(self._A)
+        return self.network.memo["ends"]
+
+    @property
+    def _fewer_steps(self) -> int:
+        return self.steps * 3 // 4
+
+    @cached_property
+    def _bands(self) -> Array:
+        known, blocks = self.network.memo.setdefault("bands", {}), range(self.probes // _BLOCK)
+        wanted = [b for b in blocks if b not in known or known[b].shape[-1] < self.steps]
+
+        def sweep(block: int) -> Array:
+            signs = random_signs(self.network.n, _BLOCK, 3, block)
+            return lanczos.recurrences(self._A, signs, self.steps)
+
+        results = run_all(sweep, wanted, "Estimating the spectrum", self._A.nnz > 100_000)
+        known.update(zip(wanted, results, strict=True))
+        return np.concatenate([known[b][..., : self.steps] for b in blocks], axis=1)
+
+    @cached_property
+    def _probe_rules(self) -> tuple[Array, Array]:
+        nodes, shares = lanczos.gauss_rules(self._bands)
+        return nodes.clip(*self.interval), shares * self.network.n
+
+    @property
+    def _traces(self) -> Array:
+        if "chebyshev traces" not in self.network.memo:
+            self.network.memo["chebyshev traces"] = chebyshev.exact_traces(self._A, self.interval)
+        return self.network.memo["chebyshev traces"]
+
+    def _polynomials(self, x: Array) -> Array:
+        return chebvander(chebyshev.to_unit(x, self.interval), len(self._traces) - 1)
+
+    @cached_property
+    def _pooled(self) -> tuple[Array, Array]:
+        nodes, weights = (part.ravel() for part in self._probe_rules)
+        nodes, weights = lanczos.condensed(nodes, weights / self.probes, self.steps)
+        return nodes.clip(*self.interval), weights
+
+    @cached_property
+    def _projection(self) -> Array:
+        """From f at the nodes to the coefficients of the nearest polynomial with a known trace."""
+        nodes, root = self._pooled[0], np.sqrt(self._pooled[1])
+        return np.linalg.pinv(root[:, None] * self._polynomials(nodes), 1e-7) * root
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        nodes, weights = self._pooled
+        shortfall = self._traces - weights @ self._polynomials(nodes)
+        return nodes, weights + shortfall @ self._projection
+
+    @property
+    def density(self) -> tuple[Array, Array]:
+        return replace(self, steps=80, probes=_BLOCK)._pooled
+
+    @cached_property
+    def _block_rules(self) -> list[tuple[Array, Array]]:
+        rules = lanczos.block_rules(self._A, self.Z, [self.steps, self._fewer_steps])
+        return [(nodes.clip(*self.interval), rows) for nodes, rows in rules]
+
+    @property
+    def forms(self) -> tuple[Array, Array]:
+        return self._block_rules[0]
+
+    def apply(
+        self, functions: Callable[[Array], Array], V: Array, tolerance: float = 1e-12
+    ) -> list[Array]:
+        return chebyshev.apply(self._A, self.interval, functions, V, tolerance)
+
+    def errors(self, integrand: Integrand) -> tuple[Array, Array]:
+        """At each point: what the last quarter of the steps changed; and a row for each probe's
+        own error, scaled so that their root mean square is a 99% bound on the rule's."""
+        nodes, weights = self._pooled
+        at_nodes = integrand.trace(nodes)
+        shorter, their_weights = lanczos.condensed(nodes, weights, self._fewer_steps)
+        change = weights @ at_nodes - their_weights @ integrand.trace(shorter)
+        longer, fewer = (integrand.forms(*rule) for rule in self._block_rules)
+        known = self._projection @ at_nodes
+        rest = np.array(
+            [
+                w @ (integrand.trace(x) - self._polynomials(x) @ known)
+                for x, w in zip(*(part[:256] for part in self._probe_rules), strict=True)
+            ]
+        )
+        quantile = special.stdtrit(len(rest) - 1, (1 + _CONFIDENCE) / 2)
+        noise = (rest - rest.mean(axis=0)) * quantile / np.sqrt(self.probes - 1)
+        return np.array([change, longer - fewer]), noise
+
+    def _shifts(self, integrand: Integrand) -> tuple[float, float]:
+        truncation, noise = self.errors(integrand)
+        shifts = np.array([truncation.std(axis=1).sum(), np.sqrt(noise.var(axis=1).mean())])
+        return tuple((shifts / integrand.spread).tolist())
+
+    def accuracy(self, integrand: Integrand) -> Accuracy | None:
+        return Accuracy("lanczos", sum(self._shifts(integrand)), TOLERANCE)
+
+    def improved(self, integrand: Integrand) -> "Lanczos":
+        """With more steps, or else more probes; itself if it serves or no more can be afforded."""
+        truncation, noise = self._shifts(integrand)
+        steps = min(self.steps * 3 // 2, _MOST_STEPS, _MOST_ROWS // self.Z.shape[1])
+        seconds = 1e-9 * self.steps * (self._A.nnz + 10 * self.network.n)
+        if truncation > _AIM / 3 and steps > self.steps:
+            return replace(self, steps=steps)
+        for_aim, for_tolerance = self.probes * (noise / np.array([_AIM, 0.7 * TOLERANCE])) ** 2
+        wanted = max(min(for_aim, _CHEAP / seconds), min(for_tolerance, _LONGEST / seconds))
+        # A few probes overstate their own noise, so approach the number in stages.
+        probes = int(min(wanted, 8 * self.probes, _MOST_PROBES)) // _BLOCK * _BLOCK
+        return replace(self, probes=probes) if probes > 1.3 * self.probes else self
+
+
+Spectral = Eigen | Lanczos
