@@ -9,8 +9,11 @@ from bayesar import datasets
 from bayesar.api.sar import SAR
 from bayesar.api.sarar import SARAR, SEM
 from bayesar.api.sarg import SARg
+from bayesar.api.sarme import SARME
 from bayesar.bayes.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
+from bayesar.inputs.error_sources import ErrorPrior, KnownError, Replicates, Validation
+from bayesar.inputs.latent import Homophily
 
 if TYPE_CHECKING:
     from bayesar.bayes.distribution import SARNormal
@@ -19,12 +22,18 @@ __version__ = "0.1.0"
 __all__ = [
     "SAR",
     "SARAR",
+    "SARME",
     "SEM",
     "BayesarWarning",
+    "ErrorPrior",
+    "Homophily",
     "InputError",
+    "KnownError",
     "LogDet",
+    "Replicates",
     "SARNormal",
     "SARg",
+    "Validation",
     "datasets",
 ]
 

@@ -26,6 +26,12 @@ PRIORS = {
     "theta[0]": ("Gamma(4, 4)", lambda rng: rng.gamma(4, 1 / 4)),
     "theta[1]": ("Normal(0.3, 0.5)", lambda rng: rng.normal(0.3, 0.5)),
     "theta[2]": ("HalfNormal(1)", lambda rng: abs(rng.normal())),
+    "beta[u]": ("Normal(1, 0.5)", lambda rng: rng.normal(1, 0.5)),
+    "kappa[u]": ("Uniform(0, 0.9)", lambda rng: rng.uniform(0, 0.9)),
+    "tau[u]": ("LogNormal(0, 0.3)", lambda rng: rng.lognormal(0, 0.3)),
+    "error_sd[u]": ("LogNormal(-0.7, 0.3)", lambda rng: rng.lognormal(-0.7, 0.3)),
+    "alpha[u:Intercept]": ("Normal(0, 1)", lambda rng: rng.normal()),
+    "alpha[u:x]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
 }
 LINKS = networks.lattice(7)
 W = row_standardised(LINKS).toarray()
@@ -35,7 +41,9 @@ KEPT, BINS = 99, 10
 
 def from_priors(rng, *labels):
     """The truth, and the priors' text, for the coefficients and these labels."""
-    chosen = [label for label in PRIORS if label in labels or label.startswith("beta")]
+    chosen = [
+        label for label in PRIORS if label in labels or label in ("beta[Intercept]", "beta[x]")
+    ]
     return {k: PRIORS[k][1](rng) for k in chosen}, {k: PRIORS[k][0] for k in chosen}
 
 
@@ -69,6 +77,22 @@ def polynomial(named, rng):
             return bs.SARg("y ~ x", data, LINKS, priors=priors), truth
 
 
+def latent(by_unit, rng):
+    """SARME with a spatial exposure, and either known SDs by unit or a prior on one for all."""
+    own = [label for label in PRIORS if "[u" in label and not (by_unit and "error" in label)]
+    (truth, priors), n = from_priors(rng, "rho", "sigma", *own), len(W)
+    x, sd = rng.normal(size=n), rng.uniform(0.2, 1.2, n) if by_unit else truth["error_sd[u]"]
+    true = VECTORS @ rng.normal(0, truth["tau[u]"] / (1 - truth["kappa[u]"] * EIGENVALUES))
+    true += truth["alpha[u:Intercept]"] + truth["alpha[u:x]"] * (x - x.mean())
+    mean = truth["beta[Intercept]"] + truth["beta[x]"] * x + truth["beta[u]"] * true
+    y = np.linalg.solve(np.eye(n) - truth["rho"] * W, rng.normal(mean, truth["sigma"]))
+    data = pd.DataFrame({"y": y, "x": x, "u": rng.normal(true, sd), "sd": sd})
+    errors = (
+        bs.KnownError({"u": "sd"}) if by_unit else bs.ErrorPrior({"u": priors.pop("error_sd[u]")})
+    )
+    return bs.SARME("y ~ x + u", data, LINKS, errors, priors=priors), truth
+
+
 # For each family, a row: its name, what draws a model with its truth, and the sampler.
 FAMILIES = {
     "gaussian": [
@@ -79,6 +103,10 @@ FAMILIES = {
     "sarg": [
         ("SARg, default prior on the shape", partial(polynomial, False), "auto"),
         ("SARg, priors on theta", partial(polynomial, True), "auto"),
+    ],
+    "sarme": [
+        ("SARME, a prior on the error, integrated", partial(latent, False), "auto"),
+        ("SARME, errors by unit, sampled", partial(latent, True), "auto"),
     ],
 }
 

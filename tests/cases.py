@@ -20,6 +20,7 @@ FORMULA = "CRIME ~ INC + HOVAL"
 compiles_sar = pytest.mark.xdist_group("sar")
 compiles_sarar = pytest.mark.xdist_group("sarar")
 compiles_sarg = pytest.mark.xdist_group("sarg")
+compiles_sarme = pytest.mark.xdist_group("sarme")
 
 
 @cache

@@ -4,10 +4,12 @@ import re
 
 import nbformat
 import pytest
+from IPython.core.interactiveshell import InteractiveShell
+from matplotlib import pyplot
 from nbclient import NotebookClient
 
 from bayesar.cli import main
-from tests.cases import ROOT, compiles_sar
+from tests.cases import ROOT, compiles_sar, compiles_sarar, compiles_sarg, compiles_sarme
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -21,16 +23,31 @@ def test_examples_run_and_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [("first_posterior", "by nuts"), ("two_modes", "several modes"), ("error_covariance", "EBIC")],
-)
-def test_notebook(name, words):
-    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)
+def test_the_first_notebook_in_a_kernel():
+    notebook = nbformat.read(ROOT / "notebooks/first_posterior.ipynb", as_version=4)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": ROOT}}).execute()
     outputs = str([cell.get("outputs") for cell in notebook.cells])
-    assert words in outputs
+    assert "by nuts" in outputs
     assert "image/png" in outputs
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        pytest.param("two_modes", "several modes", marks=compiles_sarar),
+        pytest.param("error_covariance", "EBIC", marks=compiles_sarg),
+        pytest.param("measurement_error", "up to rotation", marks=compiles_sarme),
+    ],
+)
+@pytest.mark.filterwarnings("default::bayesar.BayesarWarning")
+def test_a_notebook_in_the_process_that_has_compiled_its_models(name, words, capsys):
+    shell = InteractiveShell(user_ns={})
+    for cell in nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4).cells:
+        if cell.cell_type == "code":
+            shell.run_cell(cell.source).raise_error()
+    assert words in capsys.readouterr().out
+    assert pyplot.get_fignums()
+    pyplot.close("all")
 
 
 @compiles_sar

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -19,7 +19,7 @@ from bayesar.bayes.target import Target
 from bayesar.bayes.verdict import complaint
 from bayesar.errors import InputError, unknown, warn, whole_number
 from bayesar.estimators.problem import Fit, Problem
-from bayesar.inputs.prepare import prepare
+from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network
@@ -35,6 +35,8 @@ class Model:
     _spatial: ClassVar[tuple[str, ...]]
     #: The kinds of plot that its posterior has.
     _plots: ClassVar[tuple[str, ...]] = ("qq",)
+    #: How the labels start that a posterior's tables leave to its `idata`.
+    _unlisted: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -67,20 +69,24 @@ class Model:
             raise unknown("family", family, ["normal"])
         self.formula = formula
         with one_blas_thread():
-            self._inputs = inputs = prepare(
+            prepared = partial(
+                prepare,
                 formula,
-                data,
-                {"W": W} | self._other_weights(),
+                weights={"W": W} | self._other_weights(),
                 spatial_parameters=len(self._spatial),
                 durbin=durbin,
                 ids=ids,
                 standardize=standardize,
                 missing=missing,
             )
+            self._inputs = inputs = self._read(data, prepared)
             matrices = {"rho": self.W, "lam": inputs.weights.get("M", self.W)}
             engines = {name: Engine(Network.of(matrices[name]), logdet) for name in self._spatial}
             self._problem = Problem(inputs.X, inputs.y, engines, inputs.intercept)
             self._estimand, self._route = self._set_up(priors)
+
+    def _read(self, data: Any, prepare: Callable[..., Inputs]) -> Inputs:
+        return prepare(data)
 
     def _set_up(self, priors: Any) -> tuple[Any, Route]:
         """What the estimators are given, and the route to the posterior."""
@@ -92,6 +98,9 @@ class Model:
     def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
         """Errors made standard, at the mean of these draws."""
         return errors / values["sigma"].mean()
+
+    def _latent(self, values: dict[str, Array], alpha: float) -> pd.DataFrame:
+        raise InputError(f"{self!r} has no latent covariates. SARME is the model that has.")
 
     def _other_weights(self) -> dict[str, Any]:
         return {}
@@ -107,7 +116,7 @@ class Model:
         return pd.Series(self._route.describe_priors())
 
     def estimate(self, method: str | None = None, **options: Any) -> Estimate:
-        """A point estimate by the named method: the QMLE if none is named."""
+        """A point estimate by the named method, or else by the model's first."""
         method = next(iter(self._methods)) if method is None else method
         if not isinstance(method, str) or method not in self._methods:
             raise unknown(f"{type(self).__name__} method", method, self._methods)

@@ -16,6 +16,7 @@ from bayesar.bayes.route import Sampled
 from bayesar.errors import InputError, unknown
 from bayesar.estimators.problem import Point
 from bayesar.linalg import Array
+from bayesar.linalg.work import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesar.api.model import Model
@@ -75,23 +76,26 @@ class Posterior:
             {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1)}, self._labels
         )
 
+    def _listed(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[[not label.startswith(self.model._unlisted) for label in table.index]].copy()
+
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Means, SDs, equal-tailed intervals and convergence diagnostics, by label."""
         lower, upper = np.quantile(self._values, [tail(alpha), 1 - tail(alpha)], axis=(1, 2))
         table = self._moments().assign(lower=lower, upper=upper, **self._checks)
         notes = [f"{self!r}; {100 * (1 - alpha):g}% intervals.", *self.model._inputs.notes]
-        return noted(table, [*notes, *self._sampled.notes, str(self.accuracy)])
+        return noted(self._listed(table), [*notes, *self._sampled.notes, str(self.accuracy)])
 
     def compare_estimates(
         self, methods: Sequence[str | Estimate] | str | None = None
     ) -> pd.DataFrame:
-        """The posterior's mean and SD beside point estimates; by default, the QMLE.
+        """The posterior's mean and SD beside point estimates; by default, the model's first.
 
         A method is a name, or a result of `model.estimate` if it needs options. It adds the
         columns `<method>`, `<method>_se` and `<method>_distance`, which is the estimate less the
         posterior mean, in posterior SDs.
         """
-        table = self._moments().drop("sigma")
+        table = self._listed(self._moments()).drop("sigma")
         chosen: Any = methods if pd.api.types.is_list_like(methods) else [methods]
         for method in chosen:
             estimate = method if isinstance(method, Estimate) else self.model.estimate(method)
@@ -103,6 +107,11 @@ class Posterior:
             table[name], table[f"{name}_se"] = estimate.params, estimate.bse
             table[f"{name}_distance"] = (table[name] - table["mean"]) / table["sd"]
         return table
+
+    def latent(self, alpha: float = 0.05) -> pd.DataFrame:
+        """SARME's true covariates, by (term, unit): `mean`, `sd`, `lower` and `upper`."""
+        with one_blas_thread():
+            return self.model._latent(self._sampled.values, alpha)
 
     def plot(self, kind: str, ax: Any = None) -> Any:
         """A figure, drawn on `ax` if that is given.

@@ -66,7 +66,7 @@ class SARg(Model):
 
     def _set_up(self, priors: Any) -> tuple[PolynomialProblem, Route]:
         lag, labels = self._problem, self._inputs.labels
-        spectral = spectral_for(lag.engines["rho"], lag.Z)
+        spectral = spectral_for(lag.engines["rho"], lag.Z, self._powers[-1])
         problem = PolynomialProblem(lag, spectral, Basis.of(spectral, self._powers))
         if lag.n < lag.p + 1 + len(self._powers):
             raise InputError(f"There are fewer rows ({lag.n}) than parameters. Lower the degree.")
@@ -80,7 +80,7 @@ class SARg(Model):
 
         text = target.priors.describe(lag)
         del text["sigma"]
-        return problem, GeneralRoute(lag, text | prior.describe(), variant)
+        return problem, GeneralRoute(lag.engines, text | prior.describe(), variant)
 
     def select(self, gamma: float = 0.5) -> Selection:
         """Choose among this model's powers by the extended BIC. A larger `gamma` keeps fewer."""

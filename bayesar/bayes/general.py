@@ -10,11 +10,10 @@ from scipy import special
 
 from bayesar.bayes.route import Request, Sampled
 from bayesar.errors import InputError, warn
-from bayesar.estimators.problem import Problem
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
 from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import Engine, Mass
 
 if TYPE_CHECKING:
     from bayesar.bayes.program import Program
@@ -103,7 +102,8 @@ def _ground(variant: Variant, curves: dict[str, Curve]) -> Ground:
 
 @dataclass(frozen=True)
 class GeneralRoute:
-    problem: Problem
+    #: For each parameter that has a log-determinant, by label.
+    engines: dict[str, Engine]
     priors: dict[str, str]
     #: It is made only when it is wanted, since it imports PyMC.
     variant: Callable[[], Variant]
@@ -113,7 +113,7 @@ class GeneralRoute:
 
     @cached_property
     def ground(self) -> Ground:
-        variant, engines = self.variant(), self.problem.engines
+        variant, engines = self.variant(), self.engines
 
         def look(curves: list[Curve]) -> tuple[Ground, list[Mass]]:
             nonlocal variant

@@ -19,8 +19,9 @@ import numpy as np
 from bayesar.bayes.families import Flat, Named, Prior, parse
 from bayesar.errors import InputError, unknown
 from bayesar.estimators.problem import Problem
+from bayesar.linalg import Array
 
-_WIDTH = 2.5
+WIDTH = 2.5
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,13 @@ def resolve(
         if label not in (known := [*scalars, *vectors, *labels, *others]):
             raise unknown("prior label", label, known)
         try:
-            given[label] = _read(value, label)
+            given[label] = read(value, label)
         except InputError as error:
             raise InputError(f"The prior for {label!r}: {error}") from None
 
     intercept = problem.intercept
-    scale = _WIDTH * float(np.sqrt(np.mean(problem.y**2)) if intercept is None else problem.y.std())
-    inverse = np.linalg.inv(problem.compressed.filtered(0.0)[:-2, :-2])
-    leftover_sd = 1 / (np.linalg.norm(inverse, axis=1) * np.sqrt(problem.n))
+    scale = WIDTH * float(np.sqrt(np.mean(problem.y**2)) if intercept is None else problem.y.std())
+    leftover_sd = leftover_sds(problem.compressed.filtered(0.0)[:-2, :-2], problem.n)
     coefficients: list[Prior] = []
     for j, label in enumerate(labels):
         shared = None if j == intercept else given.get(label.partition("[")[0])
@@ -85,15 +85,24 @@ def resolve(
     chosen: dict[str, Prior] = {name: given.get(name, Flat()) for name in problem.engines}
     chosen["sigma"] = given.get("sigma", Named("HalfNormal", (scale,)))
     allowed = {name: engine.network.bounds for name, engine in problem.engines.items()}
-    ranges = {name: _range(name, chosen[name], allowed.get(name, (0, np.inf))) for name in scalars}
+    ranges = {name: within(name, chosen[name], allowed.get(name, (0, np.inf))) for name in scalars}
     centred = intercept is not None and given.get(labels[intercept], Flat()) == Flat()
     return Priors(chosen, ranges, coefficients, labels, centred, given)
 
 
-def _read(value: Any, label: str) -> Prior:
+def leftover_sds(R: Array, n: int) -> Array:
+    """The SD that the other columns leave in each, from their R factor."""
+    return 1 / (np.linalg.norm(np.linalg.inv(R), axis=1) * np.sqrt(n))
+
+
+def read(value: Any, label: str) -> Prior:
     if isinstance(value, str):
         flat = value.strip().lower() in ("flat", "flat()")
-        return Flat(reciprocal=label == "sigma") if flat else parse(value)
+        return (
+            Flat(reciprocal=label.partition("[")[0] in ("sigma", "error_sd"))
+            if flat
+            else parse(value)
+        )
     if type(value).__module__.startswith("pytensor"):
         from bayesar.bayes.pymc_priors import from_pymc
 
@@ -101,7 +110,7 @@ def _read(value: Any, label: str) -> Prior:
     raise InputError(f"write text like 'Normal(0, 1)', or pm.Normal.dist(0, 1), not {value!r}.")
 
 
-def _range(name: str, prior: Prior, allowed: tuple[float, float]) -> tuple[float, float]:
+def within(name: str, prior: Prior, allowed: tuple[float, float]) -> tuple[float, float]:
     low, high = max(prior.support[0], allowed[0]), min(prior.support[1], allowed[1])
     if low >= high:
         raise InputError(

@@ -14,6 +14,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
 
 from bayesar.bayes.draws import by_variable
 from bayesar.bayes.laplace import Bell, fit_bell
@@ -42,9 +43,13 @@ class Form(Protocol):
 @lru_cache(64)
 def _interpreted(form: Form, ranks: tuple[tuple[str, int], ...], task: str) -> Any:
     data = {name: pt.tensor(name, dtype="float64", shape=(None,) * rank) for name, rank in ranks}
-    density = form(data, x := pt.dvector())
-    total = density.likelihood + density.prior + density.jacobian
-    outputs = [density.values] if task == "values" else [total, pytensor.grad(total, x)]
+    density = form(data | {"latent_z": pt.dvector()}, x := pt.dvector())
+    if task == "values":
+        one, x = x, pt.dmatrix()
+        outputs = [vectorize_graph(density.values, {one: x})]
+    else:
+        total = density.likelihood + density.prior + density.jacobian
+        outputs = [total, pytensor.grad(total, x)]
     with pytensor.config.change_flags(cxx=""):
         function = pytensor.function(
             [x, *data.values()], outputs, mode="FAST_COMPILE", on_unused_input="ignore"
@@ -60,6 +65,14 @@ class Program:
     #: Of `Density.values`.
     labels: Sequence[str]
     bell: Bell
+    #: The length of a further vector, nearly standard normal, that the form reads as "latent_z".
+    latents: int = 0
+
+    def __post_init__(self) -> None:
+        # A compiled model reads its data in C order.
+        self.data.update(
+            {k: np.array(v, float, copy=None, order="C") for k, v in self.data.items()}
+        )
 
     def _run(self, task: str, x: Array) -> list[Array]:
         ranks = tuple((name, value.ndim) for name, value in self.data.items())
@@ -72,8 +85,8 @@ class Program:
 
     def values(self, points: Array) -> dict[str, Array]:
         """By label, for points along the last axis."""
-        rows = [self._run("values", x)[0] for x in points.reshape(-1, points.shape[-1])]
-        return dict(zip(self.labels, np.array(rows).T.reshape(-1, *points.shape[:-1]), strict=True))
+        (rows,) = self._run("values", points.reshape(-1, points.shape[-1]))
+        return dict(zip(self.labels, rows.T.reshape(-1, *points.shape[:-1]), strict=True))
 
     def settled(self) -> "Program":
         """With its bell fitted to the density."""
@@ -101,6 +114,8 @@ class Program:
 
     def _declare(self, numbers: dict[str, Array]) -> Density:
         data = {name: pm.Data(name, value) for name, value in numbers.items()}
+        if self.latents:
+            data["latent_z"] = pm.Flat("latent_z", shape=self.latents)
         z = pm.Flat("z", shape=numbers["basis"].shape[1])
         density = self.form(data, data["centre"] + data["basis"] @ z)
         for part in ("likelihood", "prior", "jacobian"):
@@ -120,6 +135,6 @@ class Program:
                 self._declare(data)
             return model
 
-        shape = self.form, data["basis"].shape[1]
+        shape = self.form, data["basis"].shape[1], self.latents
         free, stats = sample_nuts(shape, build, data, request, target_accept)
         return self.bell.centre + free["z"] @ data["basis"].T, stats

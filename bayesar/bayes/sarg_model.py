@@ -59,9 +59,10 @@ class PolynomialForm:
         likelihood = logdet(data["logdet"], rho) - (volume + squares) / 2
 
         working = pt.concatenate([regression, data["to_theta"] @ c, pt.sqrt(c[:1])])
-        tails = pt.sum(pt.log1p((data["shrunk"] @ c / c[0]) ** 2 / DEGREES_OF_FREEDOM))
+        size = data["size"] @ c
+        tails = pt.sum(pt.log1p((data["shrunk"] @ c / size) ** 2 / DEGREES_OF_FREEDOM))
         prior = log_prior(self.kinds, data, working) - (DEGREES_OF_FREEDOM + 1) / 2 * tails
-        prior += data["volume"] * pt.log(c[0])
+        prior += data["volume"] * pt.log(size)
         return Density(likelihood, prior, jacobian, data["report"] @ working + data["origin"])
 
 
@@ -134,6 +135,7 @@ class PolynomialVariant:
             "to_theta": basis.to_theta,
             "anchor": anchor,
             "walls": self._walls(anchor),
+            "size": self.prior.size,
             "shrunk": self.prior.shrunk,
             "volume": np.array(self.prior.volume),
         }

@@ -2,8 +2,8 @@
 
 By default sigma, the root of the errors' mean variance c_0, has SAR's prior, and the k-th relative
 coefficient c_k / c_0 (see `estimators.polynomial`) is StudentT(3, 0, 2^(1 - k)). A prior that names
-a theta is on that theta in the data's units. The other thetas over c_0 then keep the scales that
-the default gave them.
+a theta is on that theta in the data's units. The other thetas over c_0 are then independent Student
+variates, with the scales that the default gave them. A prior on theta_0 puts it in c_0's place.
 """
 
 from dataclasses import dataclass
@@ -51,6 +51,11 @@ class PolynomialPrior:
         return Flat(reciprocal=self._given[0] == Flat())
 
     @property
+    def size(self) -> Array:
+        """The row that takes c to what the ratios are taken over: c_0, or theta_0."""
+        return np.eye(len(self.thetas))[0] if self.thetas[0] == Flat() else self.basis.to_theta[0]
+
+    @property
     def _scales(self) -> Array:
         return np.append(0, 0.5 ** np.arange(len(self._given) - 1))
 
@@ -60,7 +65,7 @@ class PolynomialPrior:
 
     @property
     def shrunk(self) -> Array:
-        """The rows that take c / c_0 to standard Student variates; zero for a named theta."""
+        """The rows that take c / size to standard Student variates; zero for a named theta."""
         rows = np.zeros_like(self.basis.to_theta)
         for k in (k for k, prior in enumerate(self._given) if k and prior is None):
             if any(self._given[1:]):
@@ -71,7 +76,7 @@ class PolynomialPrior:
 
     @property
     def volume(self) -> float:
-        """The power of c_0 that turns densities of sigma and of ratios into a density of c."""
+        """The power of the size that turns densities of sigma and of ratios into a density of c."""
         flat = [prior == Flat() for prior in self.thetas]
         return -(flat[0] / 2 + sum(flat[1:]))
 
@@ -89,15 +94,16 @@ class PolynomialPrior:
         A, b = self.walls
         if (A @ c > b).all():
             return c
-        unit = np.abs(b / np.linalg.norm(A, axis=1)).max() or c[0]
-        A, b, size = A / (lengths := np.linalg.norm(A, axis=1))[:, None], b / lengths / unit, len(c)
+        lengths, size = np.linalg.norm(A, axis=1), len(c)
+        unit = min(c[0], *np.abs(b / lengths)[b != 0]) if b.any() else c[0]
+        A, b = A / lengths[:, None], b / lengths / unit
         free = [(None, None)] * size
         # The widest margin that there is; then the nearest point with half of it.
         widest = optimize.linprog(
             -np.eye(size + 1)[-1],
             np.column_stack([-A, np.ones(len(A))]),
             -b,
-            bounds=[*free, (0, 0.1)],
+            bounds=[*free, (0, 0.1 * c[0] / unit)],
         )
         if not widest.success or widest.x[-1] < 1e-9:
             raise InputError(
@@ -114,18 +120,20 @@ class PolynomialPrior:
         return unit * (nearest if nearest.success else widest).x[:-1]
 
     def describe(self) -> dict[str, str]:
-        text = {}
+        text, size = {}, "sigma^2" if self.thetas[0] == Flat() else "theta[0]"
         for k, (label, prior) in enumerate(zip(self.basis.labels, self._given, strict=True)):
             if prior not in (None, Flat()):
                 text[label] = str(prior)
             elif k == 0:
                 text[label] = "what sigma and the other thetas leave"
             elif prior is not None:
-                text[label] = "flat, over sigma^2"
+                text[label] = f"flat, over {size}"
             elif any(self._given[1:]):
                 scale = self._theta_scales[k]
-                text[label] = f"StudentT({DEGREES_OF_FREEDOM}, 0, {scale:.4g}), over sigma^2"
+                text[label] = f"StudentT({DEGREES_OF_FREEDOM}, 0, {scale:.4g}), over {size}"
             else:
                 scale = self._scales[k]
-                text[label] = f"StudentT({DEGREES_OF_FREEDOM}, 0, {scale:.4g}), on what it adds"
+                text[label] = (
+                    f"StudentT({DEGREES_OF_FREEDOM}, 0, {scale:.4g}), on what it adds, over {size}"
+                )
         return text | {"sigma": "what the thetas give" if self.sigma == Flat() else str(self.sigma)}

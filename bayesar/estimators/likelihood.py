@@ -27,6 +27,8 @@ class Maximum:
 class Likelihood:
     problem: Problem
     logdets: Mapping[str, Callable[[Any], Array]]
+    #: What to take from the sum of squares at each rho, for covariates that are seen with error.
+    correction: Callable[[Any], Any] = np.zeros_like
 
     def __call__(self, rho: Any = 0.0, lam: Any = 0.0) -> Array:
         return self._given(lam)(rho)
@@ -34,9 +36,12 @@ class Likelihood:
     def _given(self, lam: Any) -> Callable[[Any], Array]:
         n, R = self.problem.n, self.problem.compressed.filtered(lam)
         rest = self._logdet("lam", lam) - n / 2 * (np.log(2 * np.pi / n) + 1)
-        return lambda rho: (
-            rest + self._logdet("rho", rho) - n / 2 * np.log(least_sum_of_squares(R, rho))
-        )
+
+        def at(rho: Any) -> Array:
+            squares = least_sum_of_squares(R, rho) - self.correction(rho)
+            return rest + self._logdet("rho", rho) - n / 2 * np.log(squares)
+
+        return at
 
     def _logdet(self, name: str, value: Any) -> Any:
         return self.logdets[name](value) if name in self.logdets else 0.0

@@ -5,7 +5,7 @@ In the units of `sandwich`, with mu = R W S^-1 X beta / sigma, the scores are, l
     rho:  e'Ge + mu'e        lam:  e'Te        beta:  Q'e        sigma2:  e'e / 2.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -24,14 +24,18 @@ from bayesar.linalg.logdet import Mass
 from bayesar.linalg.probes import Traces
 
 _COVARIANCES: dict[str, Errors] = {"information": "normal", "sandwich": "iid"}
-_CLOSE_RIVAL = 10.0  # In log-likelihood.
+CLOSE_RIVAL = 10.0  # In log-likelihood.
 
 
-def maximise(problem: Problem) -> tuple[list[Maximum], Likelihood, Accuracy]:
+def maximise(
+    problem: Problem, correction: Callable = np.zeros_like
+) -> tuple[list[Maximum], Likelihood, Accuracy]:
     """The likelihood's maxima, on log-determinants that are refined there."""
 
     def search(curves: list[Curve]) -> tuple[tuple[list[Maximum], Likelihood], list[Mass]]:
-        likelihood = Likelihood(problem, dict(zip(problem.engines, curves, strict=True)))
+        likelihood = Likelihood(
+            problem, dict(zip(problem.engines, curves, strict=True)), correction
+        )
         maxima = likelihood.maxima()
         return (maxima, likelihood), masses_of_maxima(likelihood, maxima, curves)
 
@@ -78,7 +82,7 @@ def rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list
         gap = maxima[0].height - rival.height
         text = f"The likelihood has another local maximum at {place}, "
         text += f"{'lower' if gap > 0 else 'higher'} by about {abs(gap):.3g}."
-        if gap < _CLOSE_RIVAL:
+        if gap < CLOSE_RIVAL:
             warnings.append(f"{text} Standard errors ignore that mode; sample() looks at both.")
         else:
             notes.append(text)
@@ -91,7 +95,11 @@ def likelihood_covariance(
     """The inverse of the expected information; for non-normal errors, the sandwich on it."""
     at, multipliers = Standardised(problem, point), Multipliers(problem, point)
     k, p = len(problem.engines), problem.p
-    vectors = np.column_stack([multipliers.mean_lag, at.Q])
+    # Far from zero, the mean lag is nearly the intercept. So the coefficients take their part of
+    # it, and give it back after the inversion.
+    shear = np.eye(k + p + 1)
+    shear[k:-1, 0] = -at.Q.T @ multipliers.mean_lag
+    vectors = np.column_stack([multipliers.mean_lag + at.Q @ shear[k:-1, 0], at.Q])
     scores = linalg.block_diag(np.eye(k, k + 1), np.eye(p), 0.5)
     scores[0, k] = 1
     mean_part = scores[:, k:-1] @ (vectors.T @ vectors) @ scores[:, k:-1].T
@@ -101,7 +109,7 @@ def likelihood_covariance(
         information[:k, :k] += 2 * traces.products
         information[:k, -1] = information[-1, :k] = traces.trace
         information[-1, -1] = problem.n / 2
-        return np.linalg.solve(information, scores)
+        return shear @ np.linalg.solve(information, scores)
 
     def images(Z: Array) -> list[Array]:
         return [multipliers.symmetric(name, Z) for name in problem.engines]

@@ -11,7 +11,7 @@ from bayesar.estimators.amle import Truncated, cut_series, without_factorising
 from bayesar.estimators.likelihood import Maximum
 from bayesar.estimators.polynomial import FLOOR
 from bayesar.estimators.problem import Fit, Point
-from bayesar.estimators.qmle import edge_warnings, errors_for, rivals
+from bayesar.estimators.qmle import CLOSE_RIVAL, edge_warnings, errors_for, rivals
 from bayesar.estimators.sandwich import Errors
 from bayesar.estimators.sarg_likelihood import (
     Place,
@@ -45,15 +45,18 @@ class Search:
 
         def look(curves: list[Curve]) -> tuple[tuple, list[Mass]]:
             nonlocal problem
-            likelihood = PolynomialLikelihood(problem, curves[0])
-            profile = likelihood.profile()
-            maxima = likelihood.maxima(profile)
-            while (
-                better := problem.spectral.improved(likelihood.around(maxima[0]))
-            ) is not problem.spectral:
-                problem = replace(problem, spectral=better)
+            while True:
                 likelihood = PolynomialLikelihood(problem, curves[0])
-                maxima = likelihood.maxima(profile := likelihood.profile())
+                maxima, better = (
+                    likelihood.maxima(profile := likelihood.profile()),
+                    problem.spectral,
+                )
+                for place in maxima:
+                    if likelihood.merit(place) > likelihood.merit(maxima[0]) - CLOSE_RIVAL:
+                        better = better.improved(likelihood.around(place))
+                if better is problem.spectral:
+                    break
+                problem = replace(problem, spectral=better)
             limit, best = SCAN[-1] / engine.network.radius, maxima[0]
             masses = [Mass.around(place.rho, place.rho_sd, limit) for place in maxima]
             doubts = [np.ptp(curves[0].drift(np.array([best.rho, m.rho]))) for m in maxima]

@@ -35,7 +35,8 @@ def polynomial_covariance(
     mean_lag = network.W @ resolvent.solve(lag.X @ point.beta)
     white = whitened(problem, c, np.column_stack([lag.errors(point), mean_lag, lag.X]))
     z, (Q, U) = white[:, 0], np.linalg.qr(white[:, 2:])
-    vectors = np.column_stack([white[:, 1], Q])
+    shared = Q.T @ white[:, 1]  # As in `qmle.likelihood_covariance`.
+    vectors = np.column_stack([white[:, 1] - Q @ shared, Q])
     skewness, kurtosis = (stats.skew(z), stats.kurtosis(z)) if errors == "iid" else (0.0, 0.0)
 
     # Turn the scores for c so that their information is the identity.
@@ -59,6 +60,7 @@ def polynomial_covariance(
     quadratic, linear = np.eye(1 + lag.p + m), np.eye(1 + lag.p + m, 1 + lag.p)
     quadratic = np.delete(quadratic, np.s_[1 : 1 + lag.p], axis=1)
     units = linalg.block_diag(1.0, np.linalg.inv(U), basis.to_theta @ turn)
+    units[1 : 1 + lag.p, 0] = -np.linalg.solve(U, shared)
 
     def combine(traces: Traces) -> Array:
         # The quadrature knows c's block far better than the probes do. They are asked only how

@@ -20,6 +20,7 @@ from bayesar.estimators.sarg_likelihood import PolynomialLikelihood, PolynomialP
 from bayesar.estimators.search import SCAN
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.logdet import Mass
+from bayesar.linalg.spectral import Integrand
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def forward_backward(problem: PolynomialProblem, gamma: float) -> tuple[list[Tri
     landmarks = sorted([*search.profile, *search.maxima], key=lambda place: place.rho)
     penalty = np.log(lag.n) + 2 * gamma * np.log(max(len(everything), 1))
     tried: dict[frozenset[int], Trial] = {}
+    integrands: dict[frozenset[int], Integrand] = {}
 
     def ebic(chosen: frozenset[int], move: str) -> float:
         if chosen not in tried:
@@ -52,9 +54,12 @@ def forward_backward(problem: PolynomialProblem, gamma: float) -> tuple[list[Tri
             )
             first = own.given(search.maxima[0].rho)
             # A model can beat that only where the full model does.
-            hopeful = [m.rho for m in landmarks if m.height > first.height]
+            hopeful = [m.rho for m in landmarks if m.height > own.merit(first)]
             profile = [first if rho == first.rho else own.given(rho) for rho in hopeful]
             best = own.maxima(profile or [first])[0]
+            if basis.on_floor(best.c):  # Spikes come and go with rho, so look everywhere.
+                best = max(best, own.maxima(own.profile())[0], key=own.merit)
+            integrands[chosen] = own.around(best)
             score = -2 * own.merit(best) + penalty * len(chosen)
             tried[chosen] = Trial(
                 basis.powers, move, best.rho, best.height, score, basis.on_floor(best.c)
@@ -79,4 +84,5 @@ def forward_backward(problem: PolynomialProblem, gamma: float) -> tuple[list[Tri
                 break
         else:
             break
-    return list(tried.values()), search.logdet_accuracy.beside(search.spectral_accuracy)
+    quadrature = search.problem.spectral.accuracy(integrands[chosen])
+    return list(tried.values()), search.logdet_accuracy.beside(quadrature)

@@ -68,6 +68,18 @@ def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
     return parsed, list(dict.fromkeys(used))
 
 
+def terms_using(side: Any, name: str, columns: pd.Index) -> tuple[list[str], list[str]]:
+    """On one side of a parsed formula: the terms that are this column, and all that use it."""
+
+    def uses(factor: Any) -> bool:
+        computed = factor.eval_method.value == "python"
+        return name in (_names_in(factor.expr, columns) if computed else [factor.expr])
+
+    terms = [term for term in side if any(map(uses, term.factors))]
+    plain = [term for term in terms if [f.expr for f in term.factors] == [name]]
+    return list(map(str, plain)), list(map(str, terms))
+
+
 def _names_in(code: str, columns: pd.Index) -> list[str]:
     """Columns named in a transform. A name that is no column fails later, when it is evaluated."""
     quoted = r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|'[^']*'|\"[^\"]*\""

@@ -24,6 +24,8 @@ class Inputs:
     labels: list[str]
     intercept: int | None
     units: pd.Index
+    #: Which rows of the user's table these are.
+    kept: Array
     weights: dict[str, sparse.csr_array]
     notes: list[str]
 
@@ -31,14 +33,16 @@ class Inputs:
 def prepare(
     formula: str,
     data: Any,
-    weights: Mapping[str, Any],
+    needed: Sequence[str] = (),
     *,
+    weights: Mapping[str, Any],
     spatial_parameters: int,
     durbin: bool | Sequence[str],
     ids: str | None,
     standardize: bool | str,
     missing: str,
 ) -> Inputs:
+    """`needed` are columns outside the formula that a complete row must have too."""
     if missing not in ("raise", "drop"):
         raise unknown("value of missing=", missing, ["raise", "drop"])
     if standardize not in ("auto", True, False):
@@ -46,7 +50,9 @@ def prepare(
     frame = as_frame(data)
     parsed, used = parse(formula, frame)
     units = _units(frame, ids)
-    keep = _complete_rows(frame[used], units, missing)
+    for name in set(needed) - set(frame.columns):
+        raise unknown("column", name, frame.columns)
+    keep = _complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
     design = build(parsed, frame.loc[keep, used], units[keep], frame.columns)
     lagged = _durbin_columns(design, durbin)
 
@@ -69,7 +75,7 @@ def prepare(
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     _require_identified(X, design, matrices["W"], names)
-    return Inputs(design.y, X, labels, design.intercept, units[keep], matrices, notes)
+    return Inputs(design.y, X, labels, design.intercept, units[keep], keep, matrices, notes)
 
 
 def _units(frame: pd.DataFrame, ids: str | None) -> pd.Index:

@@ -54,7 +54,7 @@ class Accuracy:
                 way_out = "Try logdet='cholesky' (two-way links) or logdet='lu' if memory allows."
             warn(
                 f"The log-determinant ({self.method}) can move the parameters by up to "
-                f"{self.shift:.2g} SD, above the target of {self.tolerance}. {way_out}"
+                f"{self.shift:.2g} SD, above the target of {self.tolerance:.3g}. {way_out}"
             )
 
 

@@ -26,7 +26,7 @@ from bayesar.linalg.work import all_blas_threads, run_all
 TOLERANCE, _AIM = 0.1, 0.03
 _CHEAP, _LONGEST = 3.0, 150.0  # Nominal seconds for the probes.
 _BLOCK, _MOST_PROBES = 16, 8192
-_MOST_STEPS, _MOST_ROWS = 400, 3000
+_FEWEST_STEPS, _MOST_STEPS, _MOST_ROWS = 16, 400, 3000
 _CONFIDENCE = 0.99
 
 
@@ -48,11 +48,14 @@ def symmetric_part(network: Network) -> Network:
     return network.memo["symmetric part"]
 
 
-def spectral_for(engine: Engine, Z: Array) -> "Spectral":
-    """By size, unless the engine's method asks for eigenvalues or for probes."""
+def spectral_for(engine: Engine, Z: Array, degree: int = 0) -> "Spectral":
+    """By size, unless the engine's method asks for eigenvalues or for probes. The rule has
+    enough nodes to tell apart the polynomials of that degree."""
     network = symmetric_part(engine.network)
     small = engine.method != "trace" and network.n <= DENSE_LIMIT
-    return Eigen(network, Z) if small or engine.method == "eigen" else Lanczos(network, Z)
+    if small or engine.method == "eigen":
+        return Eigen(network, Z)
+    return Lanczos(network, Z, max(_FEWEST_STEPS, 2 * degree))
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Eigen:
 class Lanczos:
     network: Network
     Z: Array
-    steps: int = 16
+    steps: int = _FEWEST_STEPS
     probes: int = _BLOCK
 
     @property
@@ -142,7 +145,7 @@ class Lanczos:
     def _traces(self) -> Array:
         if "chebyshev traces" not in self.network.memo:
             self.network.memo["chebyshev traces"] = chebyshev.exact_traces(self._A, self.interval)
-        return self.network.memo["chebyshev traces"]
+        return self.network.memo["chebyshev traces"][: self.steps - 1]
 
     def _polynomials(self, x: Array) -> Array:
         return chebvander(chebyshev.to_unit(x, self.interval), len(self._traces) - 1)
@@ -163,7 +166,8 @@ class Lanczos:
     def rule(self) -> tuple[Array, Array]:
         nodes, weights = self._pooled
         shortfall = self._traces - weights @ self._polynomials(nodes)
-        return nodes, weights + shortfall @ self._projection
+        adjusted = weights + shortfall @ self._projection
+        return nodes, adjusted * (self.network.n / adjusted.sum())
 
     @property
     def density(self) -> tuple[Array, Array]:

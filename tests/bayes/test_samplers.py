@@ -1,5 +1,6 @@
 import re
 import warnings
+from functools import partial
 
 import arviz
 import numpy as np
@@ -233,12 +234,10 @@ def test_diagnostics_match_arviz():
     assert found["r_hat"] == pytest.approx([float(arviz.rhat(d)) for d in draws], abs=1e-3)
 
 
-@pytest.mark.parametrize(("variant", "sets"), [("SAR", 120), ("SEM", 60), ("SARAR", 60)])
-def test_simulation_based_calibration(variant, sets):
-    assert (
-        calibration.ranks(variant, "direct", sets, seed=0).apply(calibration.uniformity).min()
-        > 0.001
-    )
+@pytest.mark.parametrize(("cls", "sets"), [(bs.SAR, 120), (bs.SEM, 60), (bs.SARAR, 60)])
+def test_simulation_based_calibration(cls, sets):
+    ranks = calibration.ranks(partial(calibration.gaussian, cls), "direct", sets, seed=0)
+    assert ranks.apply(calibration.uniformity).min() > 0.001
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """SARg's posterior against dense densities, the plain script and SAR."""
 
+import re
 import runpy
 
 import numpy as np
@@ -102,3 +103,18 @@ def test_quadrature_gives_the_same_posterior():
     )
     assert "lanczos" in post.accuracy.method
     assert_moments(post, exact.summary())
+
+
+def test_a_prior_on_theta_0_leaves_the_others_student_in_their_ratio_to_it():
+    W = weights_of_kind("nearest", 7)
+    priors = {"theta[0]": "LogNormal(0, 1)", "theta[1]": "Uniform(0.5, 1e5)"}
+    priors |= dict.fromkeys(["beta", "beta[Intercept]"], "flat")
+    model = bs.SARg("y ~ x + z", polynomial_data(W), W, priors=priors)
+    at, gaps = density_of(model, ["rho", "beta", "theta"]), []
+    scale = float(re.search(r"0, (.*)\), over theta\[0]", model.priors["theta[2]"])[1])
+    for z in np.random.default_rng(0).normal(size=(5, 7)):
+        logp, likelihood, (*_, first, _, last) = at(z)
+        prior = stats.lognorm.logpdf(first, 1) + stats.t.logpdf(last, 3, 0, scale * first)
+        stretch = np.linalg.slogdet(jacobian(lambda z: at(z)[2], z))[1]
+        gaps.append(logp - stretch - likelihood - prior)
+    assert np.ptp(gaps) < 2e-3  # The scale is printed to four digits.

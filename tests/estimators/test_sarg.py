@@ -175,3 +175,19 @@ def test_too_few_distinct_eigenvalues(logdet):
 def test_bad_arguments(keywords, words):
     with pytest.raises(bs.InputError, match=words):
         model_of("columbus", bs.SARg, **keywords)
+
+
+@pytest.mark.parametrize("cls", [bs.SAR, bs.SARg])
+def test_standard_errors_do_not_depend_on_the_origin_of_y(cls):
+    links = networks.lattice(14)
+    data = polynomial_data(standardise(links))
+    near, far = (cls("y ~ x + z", data.assign(y=data.y + a), links).estimate() for a in (0, 1e8))
+    np.testing.assert_allclose(
+        far.bse.drop("beta[Intercept]"), near.bse.drop("beta[Intercept]"), 1e-3
+    )
+
+
+def test_vague_priors_and_the_highest_degree_are_accepted():
+    priors = {"sigma": "Uniform(0, 1e5)", "theta[1]": "Uniform(0.5, 1)"}
+    assert model_of("columbus", bs.SARg, priors=priors).priors["theta[1]"] == "Uniform(0.5, 1)"
+    assert len(model_of("boston", bs.SARg, degree=16, logdet="trace").powers) == 17

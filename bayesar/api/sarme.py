@@ -1,0 +1,115 @@
+"""The lag model with covariates that are seen with error."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayesar.api.model import Model
+from bayesar.api.tables import critical_value, noted
+from bayesar.bayes.general import GeneralRoute, Variant
+from bayesar.bayes.latent_priors import Exposure, error_estimate
+from bayesar.bayes.latent_state import latent_moments
+from bayesar.bayes.priors import resolve
+from bayesar.bayes.route import Route
+from bayesar.bayes.target import Target
+from bayesar.errors import unknown
+from bayesar.estimators.me_qmle import LatentProblem, fit_me_qmle, fit_uncorrected
+from bayesar.inputs.latent import columns_of, with_latents
+from bayesar.inputs.prepare import Inputs
+from bayesar.linalg import Array
+from bayesar.linalg.logdet import Engine
+from bayesar.linalg.spectral import symmetric_part
+
+_EXPOSURES = ("spatial", "independent")
+_LATENT_ENTRIES = 3_000_000  # Units times draws, in `latent`.
+
+
+class SARME(Model):
+    """y = rho W y + X beta + e, where some columns of X are latent, and seen with error.
+
+    `errors` is a `KnownError`, `ErrorPrior`, `Replicates`, `Validation` or `Homophily`. In the
+    posterior the true values are a regression on the exact covariates, plus a remainder that
+    `exposure` makes "spatial" or "independent". The other keywords are those of `SAR`, but for
+    `family`.
+    """
+
+    _spatial = ("rho",)
+    _methods: ClassVar = {"me_qmle": fit_me_qmle, "qmle": fit_uncorrected}
+    _plots: ClassVar = ()
+    _unlisted: ClassVar = ("alpha[", "tau_corr[")
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        W: Any,
+        errors: Any = None,
+        exposure: str = "spatial",
+        **keywords: Any,
+    ) -> None:
+        if not isinstance(exposure, str) or exposure not in _EXPOSURES:
+            raise unknown("exposure model", exposure, _EXPOSURES)
+        self.errors, self.exposure = errors, exposure
+        super().__init__(formula, data, W, **keywords)
+
+    def _read(self, data: Any, prepare: Callable[..., Inputs]) -> Inputs:
+        inputs, self._measurement = with_latents(self.errors, self.formula, data, prepare)
+        return inputs
+
+    def _set_up(self, priors: Any) -> tuple[LatentProblem, Route]:
+        lag, labels, measurement = (
+            self._problem,
+            self._inputs.labels,
+            self._measurement.without_exact(),
+        )
+        columns = columns_of(measurement.names, self._inputs)
+        problem = LatentProblem(lag, measurement, columns, *error_estimate(measurement))
+        self._exposure = exposure = Exposure(
+            lag, measurement, labels, columns, self.exposure == "spatial"
+        )
+        if not columns:
+            return problem, super()._set_up(priors)[1]
+        # "flat" leaves the exposure model its defaults: a flat prior on it corrects nothing.
+        target = Target(
+            lag, resolve(priors, lag, labels, [] if isinstance(priors, str) else exposure.settable)
+        )
+        engines = dict(lag.engines)
+        if exposure.is_sampled:
+            rho = lag.engines["rho"]
+            method = "cholesky" if rho.method == "lu" else rho.method
+            engines |= dict.fromkeys(
+                exposure.parts["kappa"], Engine(symmetric_part(rho.network), method)
+            )
+
+        def variant() -> Variant:
+            from bayesar.bayes.latent_variant import LatentVariant
+
+            return LatentVariant.of(problem, exposure, target)
+
+        text = target.priors.describe(lag) | exposure.describe(target.priors)
+        return problem, GeneralRoute(engines, text, variant)
+
+    def _latent(self, values: dict[str, Array], alpha: float) -> pd.DataFrame:
+        measurement, reach = self._measurement, critical_value(alpha)
+        mean, sd = measurement.observed.copy(), np.zeros_like(measurement.observed)
+        notes = [f"The true covariates; {100 * (1 - alpha):g}% normal intervals."]
+        if names := self._exposure.measurement.names:
+            size = values["rho"].size
+            count = min(size, max(_LATENT_ENTRIES // mean.size, 200))
+            chosen = {k: v.ravel()[np.arange(count) * size // count] for k, v in values.items()}
+            places = [measurement.names.index(name) for name in names]
+            rng = np.random.default_rng(0)
+            mean[:, places], sd[:, places] = latent_moments(self._exposure, chosen, rng)
+            notes.append(
+                f"From {count:,} draws, which leave {(2 * count) ** -0.5:.1%} of error in an SD."
+            )
+        index = pd.MultiIndex.from_product(
+            [measurement.names, self._inputs.units], names=["term", "unit"]
+        )
+        table = pd.DataFrame({"mean": mean.T.ravel(), "sd": sd.T.ravel()}, index)
+        table = table.assign(
+            lower=table["mean"] - reach * table.sd, upper=table["mean"] + reach * table.sd
+        )
+        return noted(table, notes)

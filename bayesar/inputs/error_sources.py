@@ -1,0 +1,264 @@
+"""The values of SARME's `errors=`: where the measurement errors' covariance comes from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesar.errors import InputError, listing, unknown
+from bayesar.inputs.formula import as_frame
+from bayesar.inputs.measurement import Measurement, Sample, one_if_alike
+from bayesar.linalg import Array
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The latent covariates' columns (unit, d), with the table that they came from."""
+
+    values: Array
+    frame: pd.DataFrame
+    kept: Array
+    units: pd.Index
+
+    def columns(self, names: Sequence[Any]) -> Array:
+        return numbers_in(self.frame[self.kept], names)
+
+
+def numbers_in(frame: pd.DataFrame, names: Sequence[Any]) -> Array:
+    """These columns, in which a missing value is NaN."""
+    for name in names:
+        if not pd.api.types.is_scalar(name) or name not in frame.columns:
+            raise unknown("column", name, frame.columns)
+        if frame[name].ndim > 1:
+            raise InputError(f"The data has more than one column named {name!r}. Rename one.")
+    columns = []
+    for name in names:
+        column = pd.to_numeric(frame[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        if (bad := ~np.isfinite(column) & frame[name].notna().to_numpy()).any():
+            raise InputError(
+                f"The column {name!r} must hold finite numbers, but rows "
+                f"{listing(frame.index[bad])} do not. Mend them, or leave them empty."
+            )
+        columns.append(column)
+    return np.column_stack(columns)
+
+
+def _by_name(source: str, value: Any, example: str) -> dict[str, Any]:
+    if not (isinstance(value, Mapping) and value and all(isinstance(k, str) for k in value)):
+        raise InputError(f"{source} takes a dict by covariate, like {example}, not {value!r}.")
+    return dict(value)
+
+
+class Source:
+    #: The latent covariates, and any other columns that no unit may lack.
+    _names: list[str]
+    _needs: Sequence[str] = ()
+
+    def _completed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The table with a column for each latent covariate."""
+        return frame
+
+    def _measure(self, seen: Seen) -> Measurement:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} for {listing(self._names)}"
+
+
+class KnownError(Source):
+    """Errors of known size.
+
+    `KnownError({"u": 0.7, "v": "v_se"})` gives standard deviations, or columns of them.
+    `KnownError(["u", "v"], cov=C)` gives a covariance: d x d, or n x d x d in the data's order.
+    """
+
+    def __init__(self, covariates: Mapping[str, Any] | Sequence[str], cov: Any = None) -> None:
+        self._sds: dict[str, Any] = {}
+        if cov is None:
+            self._sds = _by_name("KnownError without cov=", covariates, "{'u': 0.7}")
+            self._names = list(self._sds)
+            self._needs = [sd for sd in self._sds.values() if isinstance(sd, str)]
+            for name, sd in self._sds.items():
+                if not (isinstance(sd, str) or (isinstance(sd, Real) and 0 <= float(sd) < np.inf)):
+                    raise InputError(
+                        f"The error SD of {name!r} must be a number that is not negative, or the "
+                        f"name of a column of them, not {sd!r}."
+                    )
+            return
+        names: Any = [covariates] if isinstance(covariates, str) else covariates
+        listed = pd.api.types.is_list_like(names) and not isinstance(names, Mapping | set)
+        if not (listed and 0 < len(names) == len(set(map(str, names)))):
+            raise InputError(
+                f"With cov=, KnownError takes a list of distinct names, not {names!r}."
+            )
+        self._names = list(map(str, names))
+        self._cov = _checked_covariance(cov, self._names)
+
+    def _measure(self, seen: Seen) -> Measurement:
+        if not self._sds:
+            if self._cov.ndim == 3 and len(self._cov) != len(seen.kept):
+                raise InputError(
+                    f"cov has the wrong shape: {len(self._cov):,} matrices, for {len(seen.kept):,} "
+                    "rows of data. Give one for each row, or a single one for all."
+                )
+            known = self._cov[seen.kept] if self._cov.ndim == 3 else self._cov[None]
+            return Measurement.of_known(self._names, seen.values, known)
+        sds = np.zeros_like(seen.values)
+        for k, sd in enumerate(self._sds.values()):
+            sds[:, k] = seen.columns([sd])[:, 0] if isinstance(sd, str) else sd
+            if (negative := sds[:, k] < 0).any():
+                raise InputError(
+                    f"The SDs in {sd!r} are negative in rows {listing(seen.units[negative])}. "
+                    "If that is a code for a missing value, make it NaN."
+                )
+        return Measurement.of_known(
+            self._names, seen.values, sds[:, None] ** 2 * np.eye(sds.shape[1])
+        )
+
+
+def _checked_covariance(cov: Any, names: list[str]) -> Array:
+    d = len(names)
+    try:
+        labelled = isinstance(cov, pd.DataFrame) and set(names) == set(cov.index) == set(
+            cov.columns
+        )
+        C = np.array(cov.loc[names, names] if labelled else cov, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("cov must be an array of numbers, d x d or n x d x d.") from None
+    if C.ndim not in (2, 3) or C.shape[-2:] != (d, d):
+        raise InputError(
+            f"cov has the wrong shape, {C.shape}: for {listing(names)} it must be {d} x {d}, or "
+            f"n x {d} x {d} with one matrix for each row of the data."
+        )
+    stack = C.reshape(-1, d, d)
+    sds = np.sqrt(np.abs(np.diagonal(np.nan_to_num(stack), axis1=1, axis2=2)))
+    sds[sds == 0] = 1e-100
+    scaled = np.nan_to_num(stack / sds[:, None] / sds[..., None]).clip(-9, 9)
+    for faults, what in (
+        (~np.isfinite(stack).all(axis=(1, 2)), "finite"),
+        (np.abs(scaled - scaled.mT).max(axis=(1, 2)) > 1e-6, "symmetric"),
+        (np.linalg.eigvalsh(scaled)[:, 0] < -1e-8, "positive semi-definite"),
+    ):
+        if faults.any():
+            where = f" at positions {listing(np.flatnonzero(faults))}" if C.ndim == 3 else ""
+            raise InputError(
+                f"cov is not {what}{where}, so it is no covariance. It needs variances, not SDs, "
+                "on its diagonal, and correlations between -1 and 1."
+            )
+    return (C + C.mT) / 2
+
+
+class ErrorPrior(Source):
+    """Independent errors, with priors on their SDs: `ErrorPrior({"u": "LogNormal(0, 0.2)"})`."""
+
+    def __init__(self, priors: Mapping[str, Any]) -> None:
+        self._priors = _by_name("ErrorPrior", priors, "{'u': 'LogNormal(-0.5, 0.2)'}")
+        self._names = list(self._priors)
+
+    def _measure(self, seen: Seen) -> Measurement:
+        d = len(self._names)
+        known, scales = np.zeros((1, d, d)), np.ones((1, d))
+        return Measurement(self._names, seen.values, known, scales, priors=self._priors)
+
+
+class Replicates(Source):
+    """Repeated measurements: `Replicates({"u": ["u_1", "u_2", "u_3"]})`. The formula's `u` is
+    their mean. A unit with fewer has NaN in the other columns."""
+
+    def __init__(self, columns: Mapping[str, Sequence[str]]) -> None:
+        self._columns = _by_name("Replicates", columns, "{'u': ['u_1', 'u_2']}")
+        self._names = list(self._columns)
+        for name, own in self._columns.items():
+            if not pd.api.types.is_list_like(own) or not 2 <= len(own) == len(set(map(str, own))):
+                raise InputError(
+                    f"{name!r} needs a list of two or more distinct columns, not {own!r}."
+                )
+            self._columns[name] = list(own)
+
+    def _completed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        means = {
+            name: pd.DataFrame(numbers_in(frame, own)).mean(axis=1).to_numpy()
+            for name, own in self._columns.items()
+        }
+        return frame.assign(**means)
+
+    def _measure(self, seen: Seen) -> Measurement:
+        repeats, d = [seen.columns(own) for own in self._columns.values()], len(self._names)
+        present = [np.isfinite(values) for values in repeats]
+        counts = np.column_stack([mask.sum(axis=1) for mask in present])
+        gaps = [
+            np.nan_to_num(r - mean[:, None]) for r, mean in zip(repeats, seen.values.T, strict=True)
+        ]
+        if paired := all(np.array_equal(mask, present[0]) for mask in present):
+            scatter = np.einsum("aij,bij->iab", gaps, gaps)
+        else:
+            scatter = np.column_stack([np.sum(gap**2, axis=1) for gap in gaps])[:, None] * np.eye(d)
+        sample = Sample(scatter, counts - 1, paired, by_unit=True)
+        notes = [_estimated(self._names, sample, seen, "units with two or more replicates")]
+        if not paired:
+            notes.append(
+                "The replicates do not come in pairs, so their errors count as independent."
+            )
+        known, scales = np.zeros((1, d, d)), one_if_alike(counts**-0.5)
+        return Measurement(self._names, seen.values, known, scales, sample, notes=notes)
+
+
+class Validation(Source):
+    """Units whose true value is known too: `Validation({"u": "u_true"})`.
+
+    They are the rows of the model's data where `u_true` is not NaN; or the rows of `data`, a table
+    of other units with both columns. `bias=True` is for a proxy whose errors do not have mean zero.
+    """
+
+    def __init__(self, columns: Mapping[str, str], data: Any = None, bias: bool = False) -> None:
+        self._columns = _by_name("Validation", columns, "{'u': 'u_true'}")
+        if bias not in (True, False):
+            raise InputError(f"bias must be True or False, not {bias!r}.")
+        self._names, self._bias, self._outside = list(self._columns), bias, None
+        if data is not None:
+            proxy, true = (numbers_in(as_frame(data), list(c)) for c in (columns, columns.values()))
+            self._outside = proxy - true
+
+    def _measure(self, seen: Seen) -> Measurement:
+        d, inside = len(self._names), self._outside is None
+        true = seen.columns(list(self._columns.values())) if inside else seen.values * np.nan
+        errors = seen.values - true if self._outside is None else self._outside
+        errors = errors[np.isfinite(errors).all(axis=1)]
+        shift = errors.mean(axis=0) if self._bias and len(errors) else np.zeros(d)
+        centred, count = errors - shift, len(errors)
+        freedom = np.full((count, d), 1 - self._bias / max(count, 1))
+        scatter = centred[:, :, None] * centred[:, None]
+        sample = Sample(scatter, freedom, shifts=errors if self._bias else None)
+        notes = [_estimated(self._names, sample, seen, "validation units")]
+        if self._bias:
+            notes.append(
+                f"Shifts of {', '.join(f'{s:.4g}' for s in shift)} were taken off the proxies."
+            )
+        elif (np.abs(errors.mean(axis=0)) > 4 * errors.std(axis=0) / np.sqrt(count)).any():
+            notes.append("The validation errors' mean is far from zero: consider bias=True.")
+        exact = np.isfinite(true)
+        observed = np.where(exact, true, seen.values - shift)
+        known, scales = np.zeros((1, d, d)), one_if_alike(1.0 - exact)
+        return Measurement(self._names, observed, known, scales, sample, notes=notes)
+
+
+def _estimated(names: list[str], sample: Sample, seen: Seen, what: str) -> str:
+    """A note on the estimate, once it is known that there is one."""
+    groups, least = int(np.count_nonzero(sample.freedom, axis=0).min()), len(names) + 2
+    if groups < least:
+        raise InputError(
+            f"The errors' covariance needs at least {least} {what}, and there are {groups}. Add "
+            "some, or state its size with KnownError or ErrorPrior."
+        )
+    sds = np.sqrt(np.diag(sample.estimate))
+    none = (sds <= 1e-12 * np.abs(seen.values).max(axis=0)).any()
+    if none or np.linalg.eigvalsh(sample.estimate / np.outer(sds, sds))[0] < 1e-10:
+        raise InputError(
+            f"The {what} show no error in {listing(names)}, or in a combination of them. Check "
+            "that no column repeats another, and leave an exact covariate out of errors=."
+        )
+    sizes = ", ".join(f"{sd:.4g} in {name}" for name, sd in zip(names, sds, strict=True))
+    return f"One measurement's error SD is {sizes}, from {groups:,} {what}."

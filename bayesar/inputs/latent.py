@@ -1,0 +1,145 @@
+"""A model's inputs when some covariates are latent: named ones, or positions in the network."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesar.errors import InputError, listing, warn, whole_number
+from bayesar.inputs.error_sources import Seen, Source
+from bayesar.inputs.formula import as_frame, parse, terms_using
+from bayesar.inputs.measurement import Measurement
+from bayesar.inputs.prepare import Inputs
+from bayesar.linalg import embedding
+from bayesar.linalg.thin import independent_columns, r_factor
+
+MOST_LATENT = 10
+
+
+class Homophily:
+    """The nodes' latent positions join the covariates, estimated from the network with error.
+
+    `dim` is how many there are; "auto" chooses by edge cross-validation.
+    """
+
+    def __init__(self, dim: int | str = "auto") -> None:
+        automatic = isinstance(dim, str) and dim == "auto"
+        self._dim = None if automatic else whole_number("dim, if not 'auto',", dim, 1, MOST_LATENT)
+
+    def __repr__(self) -> str:
+        return f"Homophily(dim={self._dim or 'auto'!r})"
+
+
+def with_latents(
+    errors: Any, formula: str, data: Any, prepare: Callable[..., Inputs]
+) -> tuple[Inputs, Measurement]:
+    """`prepare` takes the table, and the names of further columns that no unit may lack."""
+    if isinstance(errors, Homophily):
+        inputs = prepare(data, ())
+        measurement = _positions(inputs.weights["W"], errors._dim)
+        inputs = _with_columns(inputs, measurement.names)
+    elif isinstance(errors, Source):
+        original = as_frame(data)
+        frame = errors._completed(original)
+        _require_plain_terms(errors._names, formula, frame)
+        inputs = prepare(frame, errors._needs)
+        _require_numbers_without_lags(errors._names, inputs.labels)
+        values = inputs.X[:, columns_of(errors._names, inputs)]
+        measurement = errors._measure(Seen(values, original, inputs.kept, inputs.units))
+    else:
+        raise InputError(
+            "errors= must be a KnownError, ErrorPrior, Replicates, Validation or Homophily, like "
+            f"bs.KnownError({{'u': 0.7}}), not {errors!r}."
+        )
+    X = inputs.X.copy()
+    X[:, columns_of(measurement.names, inputs)] = measurement.observed
+    if len(independent_columns(r_factor([X]))) < X.shape[1]:
+        raise InputError(
+            f"{listing(measurement.names)} and the other covariates are collinear, so their "
+            "coefficients are not identified. Remove a covariate or the intercept, or lower dim."
+        )
+    return replace(inputs, X=X, notes=[*inputs.notes, *measurement.notes]), measurement
+
+
+def columns_of(names: list[str], inputs: Inputs) -> list[int]:
+    return [inputs.labels.index(f"beta[{name}]") for name in names]
+
+
+def _require_plain_terms(names: list[str], formula: str, frame: Any) -> None:
+    if len(names) > MOST_LATENT:
+        raise InputError(f"There can be at most {MOST_LATENT} latent covariates, not {len(names)}.")
+    parsed = parse(formula, frame)[0]
+    for name in names:
+        if terms_using(parsed.lhs, name, frame.columns)[1]:
+            raise InputError(f"{name!r} is in the outcome. Only covariates can be latent.")
+        plain, terms = terms_using(parsed.rhs, name, frame.columns)
+        if others := [term for term in terms if term not in plain]:
+            raise InputError(
+                f"The latent covariate {name!r} stands inside {listing(others)}. In a transform or "
+                "an interaction its error is no longer additive. Use it as a plain term, or make "
+                "the transformed value a column and describe that column's error."
+            )
+        if not plain:
+            raise InputError(
+                f"The latent covariate {name!r} is not in the formula {formula!r}. Add it as a "
+                "term, or take it out of errors=."
+            )
+
+
+def _require_numbers_without_lags(names: list[str], labels: list[str]) -> None:
+    for name in names:
+        if f"beta[{name}]" not in labels:
+            raise InputError(f"The latent covariate {name!r} must hold numbers, not categories.")
+        if f"gamma[{name}]" in labels:
+            raise InputError(
+                f"durbin= includes the latent covariate {name!r}, and the error in its lag is not "
+                "accounted for. Give durbin= a list of exact terms."
+            )
+
+
+def _positions(W: sparse.csr_array, dimension: int | None) -> Measurement:
+    n, notes = W.shape[0], []
+    A = sparse.csr_array((np.ones(W.nnz), W.indices, W.indptr), W.shape)
+    if one_way := (A != A.T).nnz // 2:
+        notes.append(
+            f"The positions come from two-way links, so {one_way:,} one-way links count there as "
+            "two-way. Their error covariance is then only rough."
+        )
+        warn(notes[-1])
+        A = A.maximum(A.T)
+    most = min(MOST_LATENT, n // 5)
+    if (dimension or 1) > most:
+        raise InputError(f"Homophily needs five units a dimension, and there are {n}. Lower dim.")
+    how = "as given"
+    if dimension is None:
+        losses = embedding.held_out_losses(A, most)
+        dimension, how = int(losses.argmin()) + 1, "by edge cross-validation"
+        if dimension == most or losses.min() >= 0:
+            notes.append(
+                "Cross-validation found no low dimension that describes this network, so a few "
+                "positions may not capture its homophily. Maps and very sparse networks are so."
+            )
+            warn(notes[-1])
+    U = embedding.positions(A, dimension)
+    if not np.sum(U[:, -1] ** 2) > 1e-8 * np.sum(U**2):
+        raise InputError(f"This network has fewer than {dimension} positive dimensions. Lower dim.")
+    notes.append(
+        f"Latent positions: {dimension}, {how}. They are identified only up to rotation, so their "
+        "own coefficients cannot be read; rho, the variance and the other slopes can."
+    )
+    names = [f"position_{k + 1}" for k in range(dimension)]
+    return Measurement.of_known(names, U, embedding.position_covariances(U), *notes)
+
+
+def _with_columns(inputs: Inputs, names: list[str]) -> Inputs:
+    """With room in X for more covariates, before the Durbin terms."""
+    added = [f"beta[{name}]" for name in names]
+    if taken := [name for name, label in zip(names, added, strict=True) if label in inputs.labels]:
+        raise InputError(f"The names {listing(taken)} are kept for the positions. Rename them.")
+    at = sum(label.startswith("beta[") for label in inputs.labels)
+    labels = [*inputs.labels[:at], *added, *inputs.labels[at:]]
+    if len(inputs.y) < len(labels) + 2:
+        raise InputError("With the positions there are fewer rows than parameters. Lower dim.")
+    return replace(inputs, X=np.insert(inputs.X, [at] * len(names), 0, axis=1), labels=labels)

@@ -1,0 +1,63 @@
+"""Positions U in the random dot product graph, E[A] = U U', for symmetric 0/1 links A."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg as spla
+
+from bayesar.linalg import Array
+
+_HELD_OUT, _SPLITS = 0.1, 3
+
+
+def _top(A: sparse.csr_array, count: int, tolerance: float) -> tuple[Array, Array]:
+    """The largest eigenvalues, the largest first, and their vectors."""
+    n = A.shape[0]
+    # The model's diagonal is not zero, and leaving it so would shrink every eigenvalue.
+    A = A + sparse.diags_array(A.sum(axis=1) / (n - 1))
+    start = np.random.default_rng(0).uniform(0.5, 1.5, n)
+    values, vectors = spla.eigsh(
+        A, count, which="LA", v0=start, tol=tolerance, ncv=min(n, 40 + 2 * count)
+    )
+    return values[::-1], vectors[:, ::-1]
+
+
+def positions(A: sparse.csr_array, dimension: int) -> Array:
+    """The adjacency spectral embedding, each column signed so that its cubes sum above zero."""
+    values, vectors = _top(A, dimension, 1e-9)
+    return vectors * np.sqrt(values.clip(0)) * np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)
+
+
+def position_covariances(U: Array) -> Array:
+    """For each node, (U'U)^-1 [sum_j p_ij (1 - p_ij) U_j U_j'] (U'U)^-1 with p_ij = U_i'U_j.
+
+    This is section 4.2 of Paul and Nath, divided by n^2. The sum is taken through U's moments.
+    """
+    n, d = U.shape
+    pairs = (U[:, :, None] * U[:, None]).reshape(n, -1)
+    middle = (U @ (U.T @ pairs) - pairs @ (pairs.T @ pairs)).reshape(n, d, d)
+    inverse = np.linalg.inv(U.T @ U)
+    # An estimated p_ij can be outside [0, 1].
+    values, vectors = np.linalg.eigh(inverse @ middle @ inverse)
+    return (vectors * values.clip(0)[:, None]) @ vectors.mT
+
+
+def held_out_losses(A: sparse.csr_array, most: int) -> Array:
+    """For dimensions 1 to `most`, how far the squared error on held-out pairs is above that of
+    predicting no links: the edge cross-validation of Li, Levina and Zhu (2020).
+
+    Holding out an absent link changes nothing in A, so only links are drawn, and the other pairs
+    enter by their expected share. No n x n matrix is formed.
+    """
+    n, rng, losses = A.shape[0], np.random.default_rng(0), np.zeros(most)
+    links = np.array(sparse.triu(A, 1).nonzero())
+    for _ in range(_SPLITS):
+        held = rng.random(links.shape[1]) < _HELD_OUT
+        rest = sparse.csr_array(
+            (np.full((~held).sum(), 1 / (1 - _HELD_OUT)), links[:, ~held]), (n, n)
+        )
+        values, vectors = _top(rest + rest.T, most, 1e-4)
+        U = vectors * np.sqrt(values.clip(0))
+        hits = np.cumsum(np.sum(U[links[0, held]] * U[links[1, held]], axis=0))
+        squares = np.cumsum(values.clip(0) ** 2) - np.sum(np.cumsum(U**2, axis=1) ** 2, axis=0)
+        losses += _HELD_OUT * squares / 2 - 2 * hits
+    return losses / _SPLITS

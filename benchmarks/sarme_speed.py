@@ -1,0 +1,82 @@
+"""SARME's mixing, time and memory."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+
+import bayesar as bs
+from bayesar.linalg.network import forget_networks
+from benchmarks.sarme_tables import lattice
+from benchmarks.shared import REAL_DATA, health, in_new_process, peak_gigabytes, publish, timed
+
+
+def sampled(name, model):
+    seconds, post = timed(lambda: model.sample(seed=1, progressbar=False))
+    labels = [label for label in post.summary().index if label.startswith(("rho", "beta", "sigma"))]
+    row = {"case": name, "units": model.W.shape[0], "seconds": seconds} | health(post, labels)
+    print(row, flush=True)
+    return row
+
+
+def noisy_elections(unequal):
+    """The college share gains noise: half of its variance, or SDs of 0.2 to 1.2 of its SD."""
+    (data, W), rng = bs.datasets.elect80(), np.random.default_rng(0)
+    sd = data.log_college.std() * (rng.uniform(0.2, 1.2, len(data)) if unequal else 0.5**0.5)
+    data = data.assign(sd=sd, log_college=data.log_college + sd * rng.normal(size=len(data)))
+    return bs.SARME(REAL_DATA["elect80"], data, W, bs.KnownError({"log_college": "sd"}))
+
+
+def mixing():
+    rows, rng = [], np.random.default_rng(0)
+    for unequal, errors in enumerate(("one error variance", "errors by unit")):
+        rows.append(sampled(f"lattice, {errors}", lattice(3600, rng, unequal)[0]))
+        rows.append(sampled(f"elect80, {errors}", noisy_elections(unequal)))
+    return pd.DataFrame(rows).drop(columns="seconds")
+
+
+def posterior(n, unequal):
+    model = lattice(n, np.random.default_rng(0), unequal)[0]
+    row = sampled("errors by unit" if unequal else "one error variance", model)
+    return row | {"GB": peak_gigabytes()}
+
+
+def estimates(n):
+    ratios = []
+    for _ in range(5):
+        seconds = []
+        for method in ("me_qmle", "qmle"):
+            forget_networks()
+            model = lattice(n, np.random.default_rng(0))[0]
+            seconds.append(timed(lambda: model.estimate(method).bse)[0])  # noqa: B023
+        ratios.append(seconds[0] / seconds[1])
+    return {"units": model.W.shape[0], "me_qmle / qmle": np.median(ratios)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out")
+    arguments = parser.parse_args()
+    healthy = mixing()
+    cases = [(1000, False), (100_000, False), (3000, True), (30_000, True)]
+    scale = pd.DataFrame([in_new_process(posterior, *case) for case in cases])
+    scale.insert(3, "time / first", scale.seconds / scale.seconds[0])
+    publish(
+        "sarme_speed",
+        "SARME: mixing and speed",
+        "The lattices are those of [the coverage study](sarme_tables_lattice.md). In elect80, "
+        + noisy_elections.__doc__[0].lower()
+        + noisy_elections.__doc__[1:],
+        "Default NUTS, 4,000 draws. The ESS is the least for rho, beta and sigma:",
+        healthy,
+        "The posterior, each in a new process with a warm disk cache, imports and compilation "
+        "included (targets for the second row: 5 times the first, and 2 GB):",
+        scale,
+        "Estimates with standard errors, the median of five ratios of time (target 2):",
+        pd.DataFrame(map(estimates, (400, 3600, 100_000))),
+        out=arguments.out,
+    )
+
+
+if __name__ == "__main__":
+    main()
