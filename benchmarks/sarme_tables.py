@@ -150,11 +150,11 @@ def main():
         tables[-1].insert(0, "design", name)
         print(tables[-1].round(3).to_string(), flush=True)
     about = {
-        "paper": "Designs are named by their section in Paul and Nath. beta[u] pools the two latent "
-        "covariates, and beta[z] the two exact ones. In 5.2 the exposure is independent, as it is "
-        "in that design; elsewhere it is the default.",
-        "lattice": "A 60 x 60 rook lattice, rho = 0.4 and beta = 1. The latent covariate has spatial "
-        "autocorrelation 0.9 and variance 1.",
+        "paper": "Designs are named by their section in Paul and Nath. beta[u] pools the two "
+        "latent covariates, and beta[z] the two exact ones. In 5.2 the exposure is independent, "
+        "as it is in that design; elsewhere it is the default.",
+        "lattice": "A 60 x 60 rook lattice, rho = 0.4 and beta = 1. The latent covariate has "
+        "spatial autocorrelation 0.9 and variance 1.",
     }
     publish(
         f"sarme_tables {arguments.page}",

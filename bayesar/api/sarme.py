@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesar.api.model import Model
 from bayesar.api.tables import critical_value, noted
+from bayesar.bayes.gaussian import GaussianRoute
 from bayesar.bayes.general import GeneralRoute, Variant
 from bayesar.bayes.latent_priors import Exposure, error_estimate
 from bayesar.bayes.latent_state import latent_moments
@@ -69,12 +70,15 @@ class SARME(Model):
         self._exposure = exposure = Exposure(
             lag, measurement, labels, columns, self.exposure == "spatial"
         )
-        if not columns:
-            return problem, super()._set_up(priors)[1]
+        # Labels of covariates with no error are accepted too, so that a study can start from zero.
+        every = columns_of(self._measurement.names, self._inputs)
+        settable = Exposure(lag, self._measurement, labels, every, exposure.spatial).settable
         # "flat" leaves the exposure model its defaults: a flat prior on it corrects nothing.
         target = Target(
-            lag, resolve(priors, lag, labels, [] if isinstance(priors, str) else exposure.settable)
+            lag, resolve(priors, lag, labels, [] if isinstance(priors, str) else settable)
         )
+        if not columns:
+            return problem, GaussianRoute(target)
         engines = dict(lag.engines)
         if exposure.is_sampled:
             rho = lag.engines["rho"]

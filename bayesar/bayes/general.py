@@ -153,7 +153,7 @@ class GeneralRoute:
                 "sampler='nuts' for this model."
             )
         ground, (program, start) = self.ground, self.started
-        x, stats = program.sample(request, target_accept=0.9)
+        x, stats = program.sample(request, target_accept=0.8 if program.latents else 0.9)
         values, notes, faults = program.values(x), [start], []
         if len(ground.modes) > 1:
             notes.append(f"The posterior has several modes: {ground}.")

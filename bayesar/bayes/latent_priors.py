@@ -133,7 +133,8 @@ class Exposure:
         for part, labels in self.parts.items():
             usual, allowed = defaults.get(part, ([Flat()] * len(labels), ANYWHERE))
             for label, default in zip(labels, usual, strict=False):
-                prior = given.get(label, given.get(part, default))
+                shared = default if label.endswith(":Intercept]") else given.get(part, default)
+                prior = given.get(label, shared)
                 chosen[label] = prior, within(label, prior, allowed)
         return chosen
 

@@ -15,6 +15,7 @@ from bayesar.bayes.latent_model import LatentForm
 from bayesar.bayes.latent_priors import Exposure
 from bayesar.bayes.latent_state import State, known_roots, mean_shift, seen_columns, split
 from bayesar.bayes.program import Program
+from bayesar.bayes.ridges import straightened
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError
 from bayesar.estimators.me_qmle import LatentProblem, fit_me_qmle
@@ -67,6 +68,10 @@ class LatentVariant:
         program = Program(form, common | self._by_node(), labels, guess).settled()
         if self.exposure.is_sampled:  # Then that model, with the mean error, was only a guide.
             program = self._with_latents(replace(program, data=common), program, curves)
+        elif self.exposure.measurement.priors:
+            # The data may fix only the total variances: a larger error then takes from the others.
+            picks = (common[f"pick_{name}"] for name in ("error_sd", "tau", "sigma"))
+            program = straightened(program, next(picks) - sum(picks))
         outcome = self.problem.lag.p + 2
         return [(program, np.append(guess.centre[:outcome], program.bell.centre[outcome:]))]
 

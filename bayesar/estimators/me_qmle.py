@@ -107,9 +107,9 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
 def _too_large(problem: LatentProblem, reliability: float, than: str) -> InputError:
     return InputError(
         f"The error variance of {listing(problem.measurement.names)} is larger {than}. The implied "
-        f"reliability, the share of that covariate's own variance which is not error, is "
-        f"{reliability:.3g}. Check that SDs were not given as variances or the reverse; remove a "
-        "covariate that nearly repeats it; or use sample()."
+        f"reliability, the least share of their own variance that is not error, is "
+        f"{reliability:.3g}. {problem.measurement.advice}; remove a covariate that nearly repeats "
+        "one of them; or use sample()."
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesar.errors import InputError, listing, unknown
+from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.formula import as_frame
 from bayesar.inputs.measurement import Measurement, Sample, one_if_alike
 from bayesar.linalg import Array
@@ -105,6 +105,10 @@ class KnownError(Source):
                     "rows of data. Give one for each row, or a single one for all."
                 )
             known = self._cov[seen.kept] if self._cov.ndim == 3 else self._cov[None]
+            if (absent := ~np.isfinite(known).all(axis=(1, 2))).any():
+                raise InputError(
+                    f"cov is not finite for rows {listing(seen.units[absent])}. Mend it."
+                )
             return Measurement.of_known(self._names, seen.values, known)
         sds = np.zeros_like(seen.values)
         for k, sd in enumerate(self._sds.values()):
@@ -121,11 +125,15 @@ class KnownError(Source):
 
 def _checked_covariance(cov: Any, names: list[str]) -> Array:
     d = len(names)
+    if isinstance(cov, pd.DataFrame) and any(isinstance(label, str) for label in cov.columns):
+        if sorted(map(str, cov.columns)) != sorted(names) or len(cov) != d:
+            raise InputError(
+                f"cov is for {listing(cov.columns)}, and must be for {listing(names)}."
+            )
+        rows = cov.index if set(cov.index) == set(names) else cov.columns
+        cov = cov.set_axis(rows).loc[names, names]
     try:
-        labelled = isinstance(cov, pd.DataFrame) and set(names) == set(cov.index) == set(
-            cov.columns
-        )
-        C = np.array(cov.loc[names, names] if labelled else cov, dtype=float)
+        C = np.array(cov, dtype=float)
     except (TypeError, ValueError):
         raise InputError("cov must be an array of numbers, d x d or n x d x d.") from None
     if C.ndim not in (2, 3) or C.shape[-2:] != (d, d):
@@ -138,7 +146,7 @@ def _checked_covariance(cov: Any, names: list[str]) -> Array:
     sds[sds == 0] = 1e-100
     scaled = np.nan_to_num(stack / sds[:, None] / sds[..., None]).clip(-9, 9)
     for faults, what in (
-        (~np.isfinite(stack).all(axis=(1, 2)), "finite"),
+        (~np.isfinite(stack).all(axis=(1, 2)) & (C.ndim == 2), "finite"),
         (np.abs(scaled - scaled.mT).max(axis=(1, 2)) > 1e-6, "symmetric"),
         (np.linalg.eigvalsh(scaled)[:, 0] < -1e-8, "positive semi-definite"),
     ):
@@ -178,15 +186,22 @@ class Replicates(Source):
                 )
             self._columns[name] = list(own)
 
+    def _repeats(self, frame: pd.DataFrame) -> list[Array]:
+        """A few occasions that lack a covariate are left out whole, so that the rest are paired."""
+        repeats = [numbers_in(frame, own) for own in self._columns.values()]
+        if len({values.shape for values in repeats}) == 1:
+            present = np.isfinite(repeats)
+            whole, usable = present.all(axis=0), present.any(axis=2).all(axis=0)
+            if whole[usable].any(axis=1).all() and whole.sum() >= 0.8 * present.any(axis=0).sum():
+                return [np.where(whole, values, np.nan) for values in repeats]
+        return repeats
+
     def _completed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        means = {
-            name: pd.DataFrame(numbers_in(frame, own)).mean(axis=1).to_numpy()
-            for name, own in self._columns.items()
-        }
-        return frame.assign(**means)
+        means = [pd.DataFrame(values).mean(axis=1).to_numpy() for values in self._repeats(frame)]
+        return frame.assign(**dict(zip(self._names, means, strict=True)))
 
     def _measure(self, seen: Seen) -> Measurement:
-        repeats, d = [seen.columns(own) for own in self._columns.values()], len(self._names)
+        repeats, d = [values[seen.kept] for values in self._repeats(seen.frame)], len(self._names)
         present = [np.isfinite(values) for values in repeats]
         counts = np.column_stack([mask.sum(axis=1) for mask in present])
         gaps = [
@@ -199,9 +214,13 @@ class Replicates(Source):
         sample = Sample(scatter, counts - 1, paired, by_unit=True)
         notes = [_estimated(self._names, sample, seen, "units with two or more replicates")]
         if not paired:
-            notes.append(
-                "The replicates do not come in pairs, so their errors count as independent."
-            )
+            warn("The replicates do not come in pairs, so their errors count as independent.")
+        for name, gap in zip(self._names, gaps, strict=True):
+            if _off_centre(gap):
+                warn(
+                    f"The replicates of {name!r} differ in their means, and that counts as error, "
+                    "so the correction is too large. Take each column's offset from it first."
+                )
         known, scales = np.zeros((1, d, d)), one_if_alike(counts**-0.5)
         return Measurement(self._names, seen.values, known, scales, sample, notes=notes)
 
@@ -226,23 +245,34 @@ class Validation(Source):
         d, inside = len(self._names), self._outside is None
         true = seen.columns(list(self._columns.values())) if inside else seen.values * np.nan
         errors = seen.values - true if self._outside is None else self._outside
+        partly = np.isfinite(errors).any(axis=1).sum()
         errors = errors[np.isfinite(errors).all(axis=1)]
         shift = errors.mean(axis=0) if self._bias and len(errors) else np.zeros(d)
         centred, count = errors - shift, len(errors)
         freedom = np.full((count, d), 1 - self._bias / max(count, 1))
         scatter = centred[:, :, None] * centred[:, None]
         sample = Sample(scatter, freedom, shifts=errors if self._bias else None)
-        notes = [_estimated(self._names, sample, seen, "validation units")]
+        notes = [_estimated(self._names, sample, seen, "rows with every true value")]
         if self._bias:
             notes.append(
                 f"Shifts of {', '.join(f'{s:.4g}' for s in shift)} were taken off the proxies."
             )
-        elif (np.abs(errors.mean(axis=0)) > 4 * errors.std(axis=0) / np.sqrt(count)).any():
-            notes.append("The validation errors' mean is far from zero: consider bias=True.")
+        elif _off_centre(errors):
+            warn(
+                "The validation errors' mean is far from zero, and counts as error. Use bias=True."
+            )
+        if count < 0.9 * partly:
+            warn(f"Only the {count:,} rows that have every true value tell of the errors' size.")
         exact = np.isfinite(true)
         observed = np.where(exact, true, seen.values - shift)
         known, scales = np.zeros((1, d, d)), one_if_alike(1.0 - exact)
         return Measurement(self._names, observed, known, scales, sample, notes=notes)
+
+
+def _off_centre(errors: Array) -> bool:
+    """Whether a column's mean is over four standard errors from zero, and large enough to count."""
+    least = np.maximum(4 / np.sqrt(len(errors)), 0.1) * errors.std(axis=0)
+    return bool((np.abs(errors.mean(axis=0)) > least).any())
 
 
 def _estimated(names: list[str], sample: Sample, seen: Seen, what: str) -> str:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from bayesar.errors import InputError, listing, warn, whole_number
 from bayesar.inputs.error_sources import Seen, Source
@@ -39,6 +39,8 @@ def with_latents(
     if isinstance(errors, Homophily):
         inputs = prepare(data, ())
         measurement = _positions(inputs.weights["W"], errors._dim)
+        if inputs.intercept is not None:
+            measurement = _without_constant(measurement)
         inputs = _with_columns(inputs, measurement.names)
     elif isinstance(errors, Source):
         original = as_frame(data)
@@ -48,6 +50,9 @@ def with_latents(
         _require_numbers_without_lags(errors._names, inputs.labels)
         values = inputs.X[:, columns_of(errors._names, inputs)]
         measurement = errors._measure(Seen(values, original, inputs.kept, inputs.units))
+        for name, column in zip(errors._names, values.T, strict=True):
+            if np.isin(column, (0, 1)).all():
+                warn(f"{name!r} is 0 or 1. Misclassification is not the additive error of SARME.")
     else:
         raise InputError(
             "errors= must be a KnownError, ErrorPrior, Replicates, Validation or Homophily, like "
@@ -58,7 +63,7 @@ def with_latents(
     if len(independent_columns(r_factor([X]))) < X.shape[1]:
         raise InputError(
             f"{listing(measurement.names)} and the other covariates are collinear, so their "
-            "coefficients are not identified. Remove a covariate or the intercept, or lower dim."
+            "coefficients are not identified. Remove a covariate, or lower dim."
         )
     return replace(inputs, X=X, notes=[*inputs.notes, *measurement.notes]), measurement
 
@@ -125,12 +130,32 @@ def _positions(W: sparse.csr_array, dimension: int | None) -> Measurement:
     U = embedding.positions(A, dimension)
     if not np.sum(U[:, -1] ** 2) > 1e-8 * np.sum(U**2):
         raise InputError(f"This network has fewer than {dimension} positive dimensions. Lower dim.")
+    if embedding.is_disassortative(A, float(np.sum(U[:, -1] ** 2))):
+        notes.append(
+            "Unlike nodes link in this network, and the positions describe only like ones."
+        )
+        warn(notes[-1])
     notes.append(
         f"Latent positions: {dimension}, {how}. They are identified only up to rotation, so their "
         "own coefficients cannot be read; rho, the variance and the other slopes can."
     )
     names = [f"position_{k + 1}" for k in range(dimension)]
-    return Measurement.of_known(names, U, embedding.position_covariances(U), *notes)
+    measurement = Measurement.of_known(names, U, embedding.position_covariances(U), *notes)
+    return replace(measurement, advice="Lower dim")
+
+
+def _without_constant(positions: Measurement) -> Measurement:
+    """Less a direction in which the nodes differ by little more than error. When degrees are alike
+    there is one, and it would only repeat the intercept."""
+    U, (n, d) = positions.observed, positions.observed.shape
+    shares, turn = linalg.eigh(positions.known.mean(axis=0), np.cov(U.T) + 1e-12 * np.eye(d))
+    if 1 - shares[-1] > max(0.25, 3 * np.sqrt(2 / n)):
+        return positions
+    turn = turn[:, :-1] / np.linalg.norm(turn[:, :-1], axis=0)
+    note = "One direction of the positions is nearly constant, and is left to the intercept."
+    rest = U @ turn, turn.T @ positions.known @ turn
+    kept = Measurement.of_known(positions.names[:-1], *rest, *positions.notes, note)
+    return replace(kept, advice=positions.advice)
 
 
 def _with_columns(inputs: Inputs, names: list[str]) -> Inputs:

@@ -1,6 +1,6 @@
 """What is known of the errors with which some covariates are seen."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,12 @@ class Sample:
     by_unit: bool = False
     #: For a shifted proxy, the errors before they were centred (group, d).
     shifts: Array | None = None
+
+    def only(self, kept: Array) -> "Sample | None":
+        """For some of the covariates."""
+        shifts = None if self.shifts is None else self.shifts[:, kept]
+        scatter, freedom = self.scatter[:, kept][:, :, kept], self.freedom[:, kept]
+        return replace(self, scatter=scatter, freedom=freedom, shifts=shifts) if kept.size else None
 
     @property
     def estimate(self) -> Array:
@@ -49,6 +55,8 @@ class Measurement:
     #: The user's priors on the errors' SDs, by name, where there is no sample.
     priors: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    #: What to try if the errors are too large for the covariates' own variance.
+    advice: str = "Check that SDs were not given as variances, or the reverse"
 
     @staticmethod
     def of_known(names: list[str], observed: Array, known: Array, *notes: str) -> "Measurement":
@@ -72,8 +80,9 @@ class Measurement:
         kept = np.flatnonzero(self.known.any(axis=(0, 1)) | self.scales.any(axis=0))
         if len(kept) == self.d:
             return self
-        names, known = [self.names[k] for k in kept], self.known[:, kept][:, :, kept]
-        return Measurement.of_known(names, self.observed[:, kept], known)
+        names = [self.names[k] for k in kept]
+        known, sample = self.known[:, kept][:, :, kept], self.sample and self.sample.only(kept)
+        return Measurement(names, self.observed[:, kept], known, self.scales[:, kept], sample)
 
 
 def one_if_alike(rows: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as spla
 
-from bayesar.linalg import Array
+from bayesar.linalg import Array, lanczos
 
 _HELD_OUT, _SPLITS = 0.1, 3
 
@@ -25,6 +25,12 @@ def positions(A: sparse.csr_array, dimension: int) -> Array:
     """The adjacency spectral embedding, each column signed so that its cubes sum above zero."""
     values, vectors = _top(A, dimension, 1e-9)
     return vectors * np.sqrt(values.clip(0)) * np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)
+
+
+def is_disassortative(A: sparse.csr_array, least_kept: float) -> bool:
+    """Whether a negative eigenvalue outweighs those that were kept, and is clear of the noise."""
+    lowest = lanczos.ends(A)[0]
+    return bool(-lowest > max(least_kept, 3 * np.sqrt(A.nnz / A.shape[0])))
 
 
 def position_covariances(U: Array) -> Array:
@@ -57,7 +63,8 @@ def held_out_losses(A: sparse.csr_array, most: int) -> Array:
         )
         values, vectors = _top(rest + rest.T, most, 1e-4)
         U = vectors * np.sqrt(values.clip(0))
-        hits = np.cumsum(np.sum(U[links[0, held]] * U[links[1, held]], axis=0))
+        on_links = np.cumsum(U[links[0]] * U[links[1]], axis=1)
         squares = np.cumsum(values.clip(0) ** 2) - np.sum(np.cumsum(U**2, axis=1) ** 2, axis=0)
-        losses += _HELD_OUT * squares / 2 - 2 * hits
+        losses += _HELD_OUT * (squares / 2 - np.sum(on_links**2, axis=0))
+        losses += np.sum(on_links[held] * (on_links[held] - 2), axis=0)
     return losses / _SPLITS

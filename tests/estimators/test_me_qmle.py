@@ -198,3 +198,47 @@ def test_homophily_finds_the_dimension_and_says_what_can_be_read():
     assert "up to rotation" in " ".join(table.attrs["notes"])
     with pytest.warns(bs.BayesarWarning, match="one-way links|no low dimension"):
         bs.SARME("y ~ x", DATA, W, bs.Homophily())
+
+
+def test_with_like_degrees_the_intercept_takes_the_positions_constant():
+    rng, block = np.random.default_rng(0), np.arange(300) % 2
+    upper = np.triu(rng.random((300, 300)) < np.where(block == block[:, None], 0.2, 0.04), 1)
+    data = pd.DataFrame({"x": rng.normal(size=300), "y": block + rng.normal(size=300)})
+    near, far = (
+        bs.SARME("y ~ x", data + level, upper | upper.T, bs.Homophily(2)).estimate()
+        for level in (0, 170)
+    )
+    assert "beta[position_2]" not in near.params
+    assert far.params["rho"] == pytest.approx(near.params["rho"], abs=1e-5)
+
+
+def test_a_covariate_that_is_validated_everywhere_leaves_the_others_corrected():
+    data = DATA.assign(u_true=DATA.u_1)
+    with pytest.warns(bs.BayesarWarning, match="Only the 49 rows"):
+        both = bs.SARME(FORMULA, data, W, bs.Validation(TRUE)).estimate()
+    one = bs.SARME(FORMULA, data.assign(u=data.u_1), W, bs.Validation({"v": "v_true"})).estimate()
+    pd.testing.assert_frame_equal(both.summary(), one.summary())
+
+
+def test_one_absent_replicate_does_not_unpair_the_rest():
+    first, second = (
+        bs.SARME(
+            FORMULA, DATA.assign(**{k: DATA[k].drop(1) for k in gone}), W, bs.Replicates(REPLICATES)
+        )
+        for gone in (["v_3"], ["u_3", "v_3"])
+    )
+    pd.testing.assert_series_equal(first.estimate().params, second.estimate().params)
+
+
+def test_a_labelled_covariance_is_read_by_label():
+    swapped = pd.DataFrame(ERRORS[::-1, ::-1], columns=["v", "u"])
+    first, second = (
+        bs.SARME(FORMULA, DATA, W, bs.KnownError(["u", "v"], c)) for c in (swapped, ERRORS)
+    )
+    pd.testing.assert_series_equal(first.estimate().params, second.estimate().params)
+
+
+@pytest.mark.parametrize("errors", [bs.Replicates(REPLICATES), bs.Validation(TRUE)])
+def test_an_offset_that_would_count_as_noise_warns(errors):
+    with pytest.warns(bs.BayesarWarning, match="counts as error"):
+        bs.SARME(FORMULA, DATA.assign(u=DATA.u + 1, u_2=DATA.u_2 + 1), W, errors)
