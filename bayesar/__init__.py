@@ -6,10 +6,12 @@ The names here are the public interface. The subpackages, `datasets` apart, are 
 from typing import TYPE_CHECKING, Any
 
 from bayesar import datasets
+from bayesar.api.quantile import QuantileSAR
 from bayesar.api.sar import SAR
 from bayesar.api.sarar import SARAR, SEM
 from bayesar.api.sarg import SARg
 from bayesar.api.sarme import SARME
+from bayesar.api.stream import Stream
 from bayesar.bayes.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
 from bayesar.inputs.error_sources import ErrorPrior, KnownError, Replicates, Validation
@@ -30,9 +32,11 @@ __all__ = [
     "InputError",
     "KnownError",
     "LogDet",
+    "QuantileSAR",
     "Replicates",
     "SARNormal",
     "SARg",
+    "Stream",
     "Validation",
     "datasets",
 ]

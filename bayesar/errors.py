@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 
 class InputError(ValueError):
     """Bad input. The text names the cause, the place and the way out."""
@@ -47,3 +49,10 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     if most is not None and value > most:
         raise InputError(f"{name} can be at most {most:,}, not {value:,}.")
     return int(value)
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a non-negative whole number, not {seed!r}.") from None

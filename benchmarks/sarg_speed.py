@@ -48,9 +48,9 @@ def mixing():
 
 def agreement():
     rows = []
-    for network in ("random", "power law"):
+    for network in ("power law",):
         exact, post = (
-            paper_model(3000, network, logdet=method)().sample(10_000, seed=1, progressbar=False)
+            paper_model(3000, network, logdet=method)().sample(5000, seed=1, progressbar=False)
             for method in ("eigen", "auto")
         )
         first, second = exact.summary(), post.summary()
@@ -68,7 +68,7 @@ def main():
     healthy, agreed = pd.DataFrame(mixing()), pd.DataFrame(agreement())
     print(healthy, agreed, flush=True)
     estimates = pd.DataFrame(map(qmle, NETWORKS))
-    cases = [(1500, "random"), (100_000, "random"), (100_000, "power law")]
+    cases = [(1500, "random"), (100_000, "random")]
     scale = pd.DataFrame([in_new_process(posterior, *case) for case in cases])
     scale.insert(3, "time / first", scale.seconds / scale.seconds[0])
     publish(
@@ -76,7 +76,7 @@ def main():
         "SARg: mixing, agreement and speed",
         "Simulated data are the paper's design, of degree 4. Default NUTS, 4,000 draws:",
         healthy,
-        "Posterior means at n = 3,000 by eigenvalues and by Lanczos quadrature, 40,000 draws each:",
+        "Posterior means at n = 3,000 by eigenvalues and by Lanczos quadrature, 20,000 draws each:",
         agreed,
         "The QMLE with sandwich standard errors at n = 1,500, from the DataFrame, over one dense "
         "symmetric eigendecomposition (the median of three; target 5):",

@@ -69,21 +69,21 @@ def scaled(tau):
 # For each page, a row: the design, n, and the data sets for the estimators and for the posterior.
 PAGES = {
     "paper": [
-        ("5.1", covariates, 100, 300, 0),
-        ("5.1", covariates, 200, 300, 80),
-        ("5.1", covariates, 400, 200, 0),
-        ("5.1", covariates, 800, 100, 30),
-        ("5.1, tau = 0.2", scaled(0.2), 200, 300, 0),
-        ("5.1, tau = 1", scaled(1.0), 200, 300, 0),
-        ("5.2", homophily, 100, 300, 0),
-        ("5.2", homophily, 200, 300, 60),
-        ("5.2", homophily, 600, 100, 0),
-        ("5.3", partial(covariates, replicates=True), 200, 300, 80),
-        ("5.3", partial(covariates, replicates=True), 800, 100, 0),
+        ("5.1", covariates, 100, 200, 0),
+        ("5.1", covariates, 200, 300, 60),
+        ("5.1", covariates, 400, 100, 0),
+        ("5.1", covariates, 800, 40, 15),
+        ("5.1, tau = 0.2", scaled(0.2), 200, 150, 0),
+        ("5.1, tau = 1", scaled(1.0), 200, 150, 0),
+        ("5.2", homophily, 100, 150, 0),
+        ("5.2", homophily, 200, 200, 30),
+        ("5.2", homophily, 600, 30, 0),
+        ("5.3", partial(covariates, replicates=True), 200, 300, 60),
+        ("5.3", partial(covariates, replicates=True), 800, 40, 0),
     ],
     "lattice": [
-        ("error variance 0.5", lattice, 3600, 200, 100),
-        ("error SDs 0.2 to 1.2", partial(lattice, unequal=True), 3600, 200, 40),
+        ("error variance 0.5", lattice, 3600, 150, 80),
+        ("error SDs 0.2 to 1.2", partial(lattice, unequal=True), 3600, 150, 30),
     ],
 }
 

@@ -21,6 +21,7 @@ compiles_sar = pytest.mark.xdist_group("sar")
 compiles_sarar = pytest.mark.xdist_group("sarar")
 compiles_sarg = pytest.mark.xdist_group("sarg")
 compiles_sarme = pytest.mark.xdist_group("sarme")
+compiles_quantile = pytest.mark.xdist_group("quantile")
 
 
 @cache

@@ -9,7 +9,14 @@ from matplotlib import pyplot
 from nbclient import NotebookClient
 
 from bayesar.cli import main
-from tests.cases import ROOT, compiles_sar, compiles_sarar, compiles_sarg, compiles_sarme
+from tests.cases import (
+    ROOT,
+    compiles_quantile,
+    compiles_sar,
+    compiles_sarar,
+    compiles_sarg,
+    compiles_sarme,
+)
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -37,6 +44,7 @@ def test_the_first_notebook_in_a_kernel():
         pytest.param("two_modes", "several modes", marks=compiles_sarar),
         pytest.param("error_covariance", "EBIC", marks=compiles_sarg),
         pytest.param("measurement_error", "up to rotation", marks=compiles_sarme),
+        pytest.param("quantile_effects", "sandwich-adjusted", marks=compiles_quantile),
     ],
 )
 @pytest.mark.filterwarnings("default::bayesar.BayesarWarning")

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesar.api.tables import critical_value, noted
-from bayesar.errors import InputError, warn
+from bayesar.api.tables import critical_value, noted, tail
+from bayesar.errors import InputError, unknown, warn
 from bayesar.estimators.likelihood import log_likelihood
 from bayesar.estimators.problem import Fit
 from bayesar.linalg import Array
@@ -22,18 +22,28 @@ _SE_ERROR_WORTH_A_WARNING = 0.01
 _LLF_ERROR_WORTH_A_WARNING = 0.5
 
 
-class Estimate:
-    """A point estimate, read as in statsmodels. Standard errors are computed when first wanted."""
+class Figures:
+    """An estimate's numbers, read as in statsmodels. Standard errors are computed when wanted."""
 
-    def __init__(self, model: "Model", method: str, fit: Fit) -> None:
-        self.model, self.method, self._fit = model, method, fit
+    def __init__(
+        self,
+        subject: str,
+        method: str,
+        fit: Fit,
+        radii: dict[str, float],
+        coefficients: list[str],
+        notes: list[str],
+    ) -> None:
+        """`radii` has the spectral radius of each spatial parameter's weights."""
+        self.method, self._subject, self._fit = method, subject, fit
+        self._radii, self._notes = radii, notes
         self._others = {"sigma2": fit.point.sigma2} if fit.others is None else fit.others
-        self._labels = [*model._problem.engines, *model._inputs.labels, *self._others]
+        self._labels = [*radii, *coefficients, *self._others]
 
     @property
     def params(self) -> pd.Series:
         point = self._fit.point
-        values = [*point.spatial(self.model._problem.engines), *point.beta, *self._others.values()]
+        values = [*point.spatial(self._radii), *point.beta, *self._others.values()]
         return pd.Series(values, self._labels)
 
     @cached_property
@@ -48,8 +58,8 @@ class Estimate:
                 f"The {self.method} estimate has no standard errors: its parameters are not "
                 "identified at this point. Add a covariate that matters, or use sample()."
             )
-        for k, (name, engine) in enumerate(self.model._problem.engines.items()):
-            if np.sqrt(covariance[k, k]) * engine.network.radius > 2:
+        for k, (name, radius) in enumerate(self._radii.items()):
+            if np.sqrt(covariance[k, k]) * radius > 2:
                 warn(
                     f"The {self.method} standard error of {name} is wider than its whole stable "
                     "interval, so it is hardly identified. Add a covariate that matters."
@@ -70,13 +80,55 @@ class Estimate:
         """Two-sided, against zero, from the normal distribution."""
         return 2 * special.ndtr(-(self.params / self.bse).abs())
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        reach = critical_value(alpha) * self.bse
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+    def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
+        """From the standard errors; or with `kind="quantile"`, from a bootstrap's quantiles."""
+        if kind not in ("normal", "quantile"):
+            raise unknown("kind of interval", kind, ["normal", "quantile"])
+        if kind == "normal":
+            low, high = np.outer([-1, 1], critical_value(alpha) * self.bse)
+        elif self._fit.deviations is None:
+            raise InputError(f"{self.method} has no bootstrap. The SGD methods have one.")
+        else:
+            ends = [tail(alpha), 1 - tail(alpha)]
+            low, high = np.quantile(self._fit.deviations, ends, axis=0, method="weibull")
+        return pd.DataFrame({"lower": self.params + low, "upper": self.params + high})
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """The log-determinant's method and its effect on the estimate; None if none was needed."""
+        return self._fit.accuracy
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What only some methods have: the QMLE's "maxima", and the AMLE's "order"."""
+        return dict(self._fit.details)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        columns = {"estimate": self.params, "se": self.bse, "z": self.params / self.bse}
+        table = pd.DataFrame(columns | {"p_value": self.pvalues}).join(self.conf_int(alpha))
+        notes = [f"{self._subject} by {self.method}; {100 * (1 - alpha):g}% intervals."]
+        notes += [*self._notes, *self._fit.notes, *self._fit.warnings]
+        if self.accuracy:
+            notes.append(str(self.accuracy))
+        if error := self._covariance[1]:
+            notes.append(f"Estimated traces leave about {error:.2%} of error in the SEs.")
+        return noted(table, notes)
+
+    def __repr__(self) -> str:
+        return f"Estimate of {self._subject} by {self.method}\n{self.params.to_string()}"
+
+
+class Estimate(Figures):
+    """A model's point estimate."""
+
+    def __init__(self, model: "Model", method: str, fit: Fit) -> None:
+        radii = {name: engine.network.radius for name, engine in model._problem.engines.items()}
+        super().__init__(repr(model), method, fit, radii, model._inputs.labels, model._inputs.notes)
+        self.model = model
 
     @cached_property
     def llf(self) -> float:
-        """The Gaussian log-likelihood at the estimate, constants included."""
+        """The log-likelihood at the estimate, constants included."""
         with one_blas_thread():
             own = self._fit.log_likelihood
             value, error = own() if own else log_likelihood(self.model._problem, self._fit.point)
@@ -95,27 +147,3 @@ class Estimate:
     def resid(self) -> pd.Series:
         """The estimated errors, by unit."""
         return pd.Series(self.model._problem.errors(self._fit.point), self.model._inputs.units)
-
-    @property
-    def accuracy(self) -> Accuracy | None:
-        """The log-determinant's method and its effect on the estimate; None if none was needed."""
-        return self._fit.accuracy
-
-    @property
-    def details(self) -> dict[str, Any]:
-        """What only some methods have: the QMLE's "maxima", and the AMLE's "order"."""
-        return dict(self._fit.details)
-
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        columns = {"estimate": self.params, "se": self.bse, "z": self.params / self.bse}
-        table = pd.DataFrame(columns | {"p_value": self.pvalues}).join(self.conf_int(alpha))
-        notes = [f"{self.model!r} by {self.method}; {100 * (1 - alpha):g}% intervals."]
-        notes += [*self.model._inputs.notes, *self._fit.notes, *self._fit.warnings]
-        if self.accuracy:
-            notes.append(str(self.accuracy))
-        if error := self._covariance[1]:
-            notes.append(f"Estimated traces leave about {error:.2%} of error in the SEs.")
-        return noted(table, notes)
-
-    def __repr__(self) -> str:
-        return f"Estimate of {self.model!r} by {self.method}\n{self.params.to_string()}"

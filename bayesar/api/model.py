@@ -8,17 +8,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from bayesar.api.estimate import Estimate
 from bayesar.api.posterior import Posterior
 from bayesar.bayes.gaussian import GaussianRoute
 from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Request, Route
+from bayesar.bayes.student import student_route
 from bayesar.bayes.target import Target
 from bayesar.bayes.verdict import complaint
-from bayesar.errors import InputError, unknown, warn, whole_number
+from bayesar.errors import InputError, random_generator, unknown, warn, whole_number
 from bayesar.estimators.problem import Fit, Problem
+from bayesar.estimators.student import fit_student
 from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import Engine
@@ -33,6 +35,7 @@ class Model:
     _methods: ClassVar[dict[str, Callable[..., Fit]]]
     #: The model's spatial parameters.
     _spatial: ClassVar[tuple[str, ...]]
+    _families: ClassVar[tuple[str, ...]] = ("normal",)
     #: The kinds of plot that its posterior has.
     _plots: ClassVar[tuple[str, ...]] = ("qq",)
     #: How the labels start that a posterior's tables leave to its `idata`.
@@ -57,7 +60,7 @@ class Model:
         data: a pandas or GeoPandas frame, or anything that converts to one.
         W: a libpysal Graph or W, a sparse or dense matrix, a NetworkX graph, or the path of a
             .gal file, a .gwt file or an edge list.
-        family: the errors' distribution, "normal".
+        family: the errors' distribution, "normal" or "t".
         priors: None for the defaults; "flat"; or a dict like {"rho": "Normal(0, 0.3)"}.
         durbin: True to add W times every covariate, or a list of the terms to add it for.
         ids: the column to match the weights' ids to, if not the index.
@@ -65,9 +68,9 @@ class Model:
         missing: "raise", or "drop" to remove incomplete rows from the data and from W.
         logdet: "auto", "eigen", "cholesky", "lu" or "trace".
         """
-        if family != "normal":
-            raise unknown("family", family, ["normal"])
-        self.formula = formula
+        if family not in self._families:
+            raise unknown(f"{type(self).__name__} family", family, self._families)
+        self.formula, self.family = formula, family
         with one_blas_thread():
             prepared = partial(
                 prepare,
@@ -90,14 +93,17 @@ class Model:
 
     def _set_up(self, priors: Any) -> tuple[Any, Route]:
         """What the estimators are given, and the route to the posterior."""
-        problem = self._problem
-        return problem, GaussianRoute(
-            Target(problem, resolve(priors, problem, self._inputs.labels))
-        )
+        problem, labels = self._problem, self._inputs.labels
+        if self.family == "t":
+            return problem, student_route(priors, problem, labels)
+        return problem, GaussianRoute(Target(problem, resolve(priors, problem, labels)))
 
     def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
         """Errors made standard, at the mean of these draws."""
-        return errors / values["sigma"].mean()
+        z = errors / values["sigma"].mean()
+        if "nu" in values:  # To the normal with the same tail probability.
+            return -np.sign(z) * special.ndtri(special.stdtr(values["nu"].mean(), -np.abs(z)))
+        return z
 
     def _latent(self, values: dict[str, Array], alpha: float) -> pd.DataFrame:
         raise InputError(f"{self!r} has no latent covariates. SARME is the model that has.")
@@ -117,11 +123,16 @@ class Model:
 
     def estimate(self, method: str | None = None, **options: Any) -> Estimate:
         """A point estimate by the named method, or else by the model's first."""
+        return self._estimate(self._estimand, method, options)
+
+    def _estimate(self, estimand: Any, method: str | None, options: dict[str, Any]) -> Estimate:
+        options = dict(options)
         method = next(iter(self._methods)) if method is None else method
         if not isinstance(method, str) or method not in self._methods:
             raise unknown(f"{type(self).__name__} method", method, self._methods)
-        accepted = list(inspect.signature(self._methods[method]).parameters)[1:]
-        seed = _generator(options.pop("seed", 0))
+        estimator = fit_student if (self.family, method) == ("t", "qmle") else self._methods[method]
+        accepted = list(inspect.signature(estimator).parameters)[1:]
+        seed = random_generator(options.pop("seed", 0))
         for option in options.keys() - accepted:
             raise unknown(f"{method} option", option, {*accepted, "seed"})
         if options.get("robust", False) not in (True, False):
@@ -129,13 +140,15 @@ class Model:
         if "seed" in accepted:
             options["seed"] = int(seed.integers(2**32))
         with one_blas_thread():
-            fit = self._methods[method](self._estimand, **options)
+            fit = estimator(estimand, **options)
+        if self.family == "t" and method != "qmle":
+            fit.notes.append("This method ignores family='t': sigma2 and llf are a normal model's.")
         for name in self._problem.outside(fit.point):
             low, high = self._problem.engines[name].network.bounds
             fit.warnings.append(
                 f"The {method} estimate of {name}, {getattr(fit.point, name):.4g}, is outside the "
                 f"stable interval ({low:.4g}, {high:.4g}), so neither it nor its standard errors "
-                "can be read as usual. The method 'qmle' stays inside."
+                "can be read as usual. A posterior stays inside, as does the method 'qmle'."
             )
         for message in fit.warnings:
             warn(message)
@@ -176,7 +189,7 @@ class Model:
         request = Request(
             whole_number("draws", draws, 1),
             whole_number("chains", chains, 1),
-            _generator(seed),
+            random_generator(seed),
             sampler,
             progressbar,
             whole_number("tune", tune, 1),
@@ -193,11 +206,5 @@ class Model:
         return post
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.formula!r})"
-
-
-def _generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a non-negative whole number, not {seed!r}.") from None
+        family = "" if self.family == "normal" else f", family={self.family!r}"
+        return f"{type(self).__name__}({self.formula!r}{family})"

@@ -7,6 +7,7 @@ from bayesar.estimators.amle import fit_amle
 from bayesar.estimators.qmle import fit_qmle
 from bayesar.estimators.qsm import fit_qsm, fit_qsm_improved
 from bayesar.estimators.root import fit_root
+from bayesar.estimators.sgd import fit_2sls_sgd, fit_sgd
 from bayesar.estimators.two_stage import fit_2sls
 
 
@@ -14,6 +15,7 @@ class SAR(Model):
     """y = rho W y + X beta + e, with independent errors of variance sigma2."""
 
     _spatial = ("rho",)
+    _families = ("normal", "t")
     _methods: ClassVar = {
         "qmle": fit_qmle,
         "qsm": fit_qsm,
@@ -21,4 +23,6 @@ class SAR(Model):
         "amle": fit_amle,
         "2sls": fit_2sls,
         "root": fit_root,
+        "sgd": fit_sgd,
+        "2sls_sgd": fit_2sls_sgd,
     }

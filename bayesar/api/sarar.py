@@ -10,13 +10,15 @@ from bayesar.estimators.mme import fit_mme
 from bayesar.estimators.qmle import fit_qmle
 from bayesar.estimators.root import fit_root
 from bayesar.estimators.root_initial import fit_root_initial
+from bayesar.estimators.sgd import fit_sgd
 
 
 class SEM(Model):
     """The spatial error model: y = X beta + u, u = lam W u + e."""
 
     _spatial = ("lam",)
-    _methods: ClassVar = {"qmle": fit_qmle, "root": fit_root}
+    _families = ("normal", "t")
+    _methods: ClassVar = {"qmle": fit_qmle, "root": fit_root, "sgd": fit_sgd}
 
 
 class SARAR(Model):
@@ -27,6 +29,7 @@ class SARAR(Model):
     """
 
     _spatial = ("rho", "lam")
+    _families = ("normal", "t")
     _methods: ClassVar = {
         "qmle": fit_qmle,
         "root_initial": fit_root_initial,

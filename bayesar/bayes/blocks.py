@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import linalg
+from scipy import linalg, special
 
 from bayesar.bayes.families import FAMILIES, Flat, Named, Prior
 from bayesar.bayes.pymc_priors import symbolic_logp
@@ -79,6 +79,14 @@ class Ranges:
 
         table = np.array([column(*pair) for pair in self.ends], dtype=float).T.copy()
         return {f"range_{part}": row for part, row in zip(_PARTS, table, strict=True)}
+
+    @staticmethod
+    def constrain(data: Mapping[str, Array], x: Array) -> tuple[Array, Array]:
+        """In NumPy: the values for one x, and their derivatives."""
+        offset, linear, logistic, exponential = (data[f"range_{part}"] for part in _PARTS)
+        share, growth = special.expit(x), exponential * np.exp(x * np.abs(exponential))
+        values = offset + linear * x + logistic * share + growth
+        return values, linear + logistic * share * (1 - share) + growth
 
     def free(self, values: Array, root: Array) -> tuple[Array, Array]:
         """A guess and a root of its covariance, taken to the real line. A value that is outside its

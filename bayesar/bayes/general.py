@@ -101,12 +101,22 @@ def _ground(variant: Variant, curves: dict[str, Curve]) -> Ground:
 
 
 @dataclass(frozen=True)
+class Adjustment:
+    """What is done to the draws of x when the likelihood is only a working one."""
+
+    apply: Callable[["Program", Mapping[str, Curve], Array], Array]
+    note: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
 class GeneralRoute:
     #: For each parameter that has a log-determinant, by label.
     engines: dict[str, Engine]
     priors: dict[str, str]
     #: It is made only when it is wanted, since it imports PyMC.
     variant: Callable[[], Variant]
+    adjustment: Adjustment | None = None
 
     def describe_priors(self) -> dict[str, str]:
         return self.priors
@@ -161,4 +171,10 @@ class GeneralRoute:
             if not all((nearest == k).any(axis=1).all() for k in range(len(ground.modes))):
                 fault = f"it has several modes ({ground}), and the chains do not move between them"
                 faults.append((fault, "a prior on rho that keeps to one mode, for each in turn"))
-        return Sampled(values, stats, "nuts", ground.accuracy(values), notes, faults)
+        accuracy = ground.accuracy(values)
+        if self.adjustment:
+            values = program.values(self.adjustment.apply(program, ground.curves, x))
+            notes += [self.adjustment.note, *self.adjustment.warnings]
+            for message in self.adjustment.warnings:
+                warn(message)
+        return Sampled(values, stats, "nuts", accuracy, notes, faults)

@@ -16,8 +16,10 @@ from bayesar.bayes.program import Density, Form, Program
 from bayesar.linalg import Array
 
 #: Where the crest is found, in SDs along the ridge; and where the smooth function can turn.
-_STATIONS = np.arange(-4.0, 4.5)
-_KNOTS = np.append(-9, _STATIONS[1:-1])
+_STATIONS = 2 * np.sinh(np.arange(-7, 8) * 0.45)
+_KNOTS = np.append(-60, _STATIONS[1:-1])
+_SHARPNESS = 2 / np.gradient(_STATIONS)[:-1]
+_NEGLIGIBLE = 25.0  # In log-density below the peak.
 
 
 @dataclass(frozen=True)
@@ -34,27 +36,34 @@ def straightened(program: Program, ridges: Array) -> Program:
     centre, basis = program.bell.centre, program.bell.basis
     ridges = ridges / np.linalg.norm(ridges @ basis, axis=1)[:, None]
     across = basis @ linalg.null_space(ridges @ basis)
-    ramps = np.column_stack([np.logaddexp(0, _STATIONS[:, None] - _KNOTS), np.ones_like(_STATIONS)])
+    ramps = np.column_stack(
+        [np.logaddexp(0, (_STATIONS[:, None] - _KNOTS) * _SHARPNESS), np.ones_like(_STATIONS)]
+    )
 
     def depth(y: Array, x: Array) -> tuple[float, Array]:
         height, gradient = program.density(x + across @ y)
         return (-height, -gradient @ across) if np.isfinite(height) else (1e300, 0 * y)
 
-    bends, middle = [], len(_STATIONS) // 2
+    bends, middle, peak = [], len(_STATIONS) // 2, program.density(centre)[0]
     for along in (basis @ np.linalg.pinv(ridges @ basis)).T:
         crest = np.zeros((len(_STATIONS), across.shape[1]))
         for side in (1, -1):
+            drop = 0.0
             for k in middle + side * np.arange(1, middle + 1):
-                guess = 2 * crest[k - side] - crest[k - 2 * side] * (k != middle + side)
-                at = (centre + _STATIONS[k] * along,)
-                crest[k] = optimize.minimize(
-                    depth, guess, at, jac=True, tol=0.05, options={"maxiter": 30}
-                ).x
+                last, before = k - side, k - 2 * side
+                slope = (crest[last] - crest[before]) / (_STATIONS[last] - _STATIONS[before])
+                crest[k] = crest[last] + slope * (_STATIONS[k] - _STATIONS[last])
+                if drop < _NEGLIGIBLE:
+                    at, options = (centre + _STATIONS[k] * along,), {"maxiter": 40}
+                    found = optimize.minimize(
+                        depth, crest[k], at, jac=True, tol=0.05, options=options
+                    )
+                    crest[k], drop = found.x, found.fun + peak
         bends.append(across @ np.linalg.solve(ramps, crest).T)
-    rows = np.repeat(ridges, len(_KNOTS), axis=0)
+    rows = np.kron(ridges, _SHARPNESS[:, None])
     data = {
         "ridges": rows,
-        "knots": rows @ centre + np.tile(_KNOTS, len(ridges)),
+        "knots": rows @ centre + np.tile(_KNOTS * _SHARPNESS, len(ridges)),
         "bend": np.hstack([bend[:, :-1] for bend in bends]),
         "bend_origin": np.sum([bend[:, -1] for bend in bends], axis=0),
     }

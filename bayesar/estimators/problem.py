@@ -137,3 +137,5 @@ class Fit:
     others: dict[str, float] | None = None
     #: The log-likelihood and a bound on its error, where it is not that of independent normals.
     log_likelihood: Callable[[], tuple[float, float]] | None = None
+    #: A bootstrap's replicates less the estimate, a row each, with the spread of the covariance.
+    deviations: Array | None = None

@@ -24,6 +24,8 @@ class Design:
     #: The columns of X that each term of the formula makes, the intercept apart.
     terms: dict[str, list[int]]
     intercept: int | None
+    #: The transforms that took numbers from these data, as center(x) takes a mean.
+    learnt: list[str]
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -157,7 +159,11 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
             f"The factor {empty[0]!r} is constant: it has one level. Remove it from the formula."
         )
     intercept = terms.pop("1", [None])[0]
-    return Design(y[:, 0].copy(), X.copy(), left.columns[0], list(right.columns), terms, intercept)
+    states = left.model_spec.transform_state | right.model_spec.transform_state
+    learnt = [name for name, state in states.items() if state]
+    return Design(
+        y[:, 0].copy(), X.copy(), left.columns[0], list(right.columns), terms, intercept, learnt
+    )
 
 
 def _require_finite(values: Array, names: Any, units: pd.Index) -> None:

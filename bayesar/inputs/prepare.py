@@ -49,7 +49,7 @@ def prepare(
         raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
     frame = as_frame(data)
     parsed, used = parse(formula, frame)
-    units = _units(frame, ids)
+    units = units_of(frame, ids)
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     keep = _complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
@@ -74,11 +74,11 @@ def prepare(
     labels = [f"beta[{name}]" for name in design.columns]
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
-    _require_identified(X, design, matrices["W"], names)
+    require_identified(X, design.y, matrices["W"] @ design.y, design, names)
     return Inputs(design.y, X, labels, design.intercept, units[keep], keep, matrices, notes)
 
 
-def _units(frame: pd.DataFrame, ids: str | None) -> pd.Index:
+def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
     if ids is None or (isinstance(ids, str) and ids == frame.index.name and ids not in frame):
         return frame.index.to_flat_index()
     if not pd.api.types.is_scalar(ids):
@@ -125,11 +125,11 @@ def _durbin_columns(design: Design, durbin: bool | Sequence[str]) -> list[int]:
     return sorted(chosen)
 
 
-def _require_identified(X: Array, design: Design, W: sparse.csr_array, names: list[str]) -> None:
-    y, p = design.y, X.shape[1]
+def require_identified(X: Array, y: Array, Wy: Array, design: Design, names: list[str]) -> None:
+    p = X.shape[1]
     if np.ptp(y) == 0:
         raise InputError(f"The outcome {design.outcome!r} is constant: there is nothing to fit.")
-    R = r_factor([X, W @ y, y])
+    R = r_factor([X, Wy, y])
     kept = independent_columns(R)
     j = next((j for j in range(p + 2) if j not in kept), None)
     if j is None:

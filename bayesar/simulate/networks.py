@@ -22,6 +22,13 @@ def lattice(rows: int, columns: int | None = None, queen: bool = False) -> spars
     return _links(A.shape[0], *A.nonzero())
 
 
+def window(side: int, reach: int) -> sparse.csr_array:
+    """A square grid in which cells are neighbours if within `reach` rows and columns."""
+    offsets = range(-reach, reach + 1)
+    band = sparse.diags_array([np.ones(side - abs(k)) for k in offsets], offsets=list(offsets))
+    return _links(side**2, *sparse.kron(band, band).nonzero())
+
+
 def nearest_neighbours(n: int, k: int, rng: np.random.Generator) -> sparse.csr_array:
     """Uniform points in the unit square, each linked to its k nearest."""
     points = rng.random((n, 2))

@@ -1,0 +1,183 @@
+"""SGD for data that do not fit in memory."""
+
+import json
+import os
+import zipfile
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from bayesar.api.estimate import Figures
+from bayesar.errors import InputError, listing, random_generator, unknown, warn
+from bayesar.estimators.descent import Descent
+from bayesar.estimators.equations import return_shares
+from bayesar.estimators.online import Batch, Online, columns_for
+from bayesar.estimators.sgd import checked, online_fit
+from bayesar.estimators.working import Working
+from bayesar.inputs.batches import Piece, read_batch
+from bayesar.inputs.prepare import require_identified
+from bayesar.linalg.accuracy import Accuracy
+from bayesar.linalg.network import Network
+from bayesar.linalg.walks import Walks
+from bayesar.linalg.work import one_blas_thread
+
+_KINDS = {("sar", "sgd"): "sar", ("sem", "sgd"): "sem", ("sar", "2sls_sgd"): "2sls"}
+_FORMAT, _VERSION = "bayesar stream", 1
+_SETTINGS = ("formula", "model", "method", "replicates", "ids", "standardize")
+_TOLERANCE = 0.25  # Standard errors.
+
+
+class Stream:
+    """A SAR or SEM fitted a batch at a time, in memory that does not grow.
+
+    `model` is "sar" or "sem", and `method` "sgd" or for SAR "2sls_sgd". `ids` and `standardize`
+    are as in `SAR`, and apply to each batch.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        model: str = "sar",
+        method: str = "sgd",
+        *,
+        replicates: int = 200,
+        seed: Any = 0,
+        ids: str | None = None,
+        standardize: bool | str = "auto",
+    ) -> None:
+        if (str(model), str(method)) not in _KINDS:
+            raise unknown("model and method", f"{model}, {method}", map(", ".join, _KINDS))
+        if standardize not in ("auto", True, False):
+            raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
+        self.formula, self.model, self.method = formula, model, method
+        self.replicates, self.ids = checked(replicates, "dependent"), ids
+        self.standardize = standardize
+        self._rng = np.random.default_rng(random_generator(seed).integers(2**63))
+        self._online: Online | None = None
+        self._columns: list[str] = []
+        #: In the sum of G_ii so far: the probes' variance, and a bound on the rest of its error.
+        self._errors = np.zeros(2)
+        self._radius = 0.0
+
+    @property
+    def n(self) -> int:
+        """How many units it has taken."""
+        return self._online.descent.count if self._online else 0
+
+    def partial_fit(self, batch: Any, W: Any, halo: Any = None) -> "Stream":
+        """Take a table of units, with the weights among its rows. `halo` marks the rows that are
+        there only as neighbours. If this raises an error, the stream is as it was."""
+        with one_blas_thread():
+            piece = read_batch(self.formula, batch, W, halo, self.ids, self.standardize)
+            self._check(piece)
+            kind, design, own = _KINDS[self.model, self.method], piece.design, piece.own
+            network, (online, rng) = Network(piece.W), deepcopy((self._online, self._rng))
+            radius = max(self._radius, network.radius)
+            Z, more = columns_for(kind, design.X, design.y, piece.W, design.intercept)
+            walks = Walks(network, own, radius, int(rng.integers(2**32)))
+            shares = return_shares(network, own)
+            taken = Batch(Z[own], None if more is None else more[own], shares, walks.traces, radius)
+            if online:
+                online.take(taken)
+            else:
+                online = Online.start(kind, taken, self.replicates, rng)
+            errors = (0, 0) if kind == "2sls" else walks.errors(online.descent.averages[-2, 0])
+        self._online, self._rng, self._radius, self._columns = online, rng, radius, design.columns
+        self._errors = self._errors + errors
+        return self
+
+    def _check(self, piece: Piece) -> None:
+        design, own = piece.design, piece.own
+        if self._online is None:
+            if own.sum() < (least := 10 * (len(design.columns) + 2)):
+                raise InputError(f"The first batch needs at least {least} units of its own.")
+            Wy = (piece.W @ design.y)[own]
+            require_identified(design.X[own], design.y[own], Wy, design, design.columns)
+        elif design.columns != self._columns:
+            raise InputError(
+                f"This batch makes the columns {listing(design.columns, 12)}, and the first made "
+                f"{listing(self._columns, 12)}. Fix a factor's levels with C(g, levels=[...])."
+            )
+
+    def estimate(self, intervals: str = "dependent") -> Figures:
+        """The estimate from the units so far. The stream can go on afterwards."""
+        checked(self.replicates, intervals)
+        if self._online is None:
+            raise InputError("The stream has no units yet. Call partial_fit first.")
+        fit, descent = online_fit(self._online, intervals), self._online.descent
+        name = "lam" if self.model == "sem" else "rho"
+        if not abs(getattr(fit.point, name)) * self._radius < 1:
+            fit.warnings.append(f"The estimate of {name} is outside its stable interval.")
+        if self.method == "sgd":
+            # An error in the score moves the estimate by this many SEs.
+            pull = np.linalg.inv(descent.curvature)[-2, -2] * descent.averages[-1, 0]
+            shift = abs(pull) * (2.6 * np.sqrt(self._errors[0]) + self._errors[1])
+            shift /= np.sqrt(fit.covariance()[0][0, 0])
+            fit = replace(fit, accuracy=Accuracy("trace", float(shift), _TOLERANCE))
+            if shift > _TOLERANCE:
+                fit.warnings.append(
+                    f"The batches' traces can move {name} by up to {shift:.2g} standard errors. "
+                    "Use deeper halos or larger batches; or '2sls_sgd', which needs no traces."
+                )
+        for message in fit.warnings:
+            warn(message)
+        labels = [f"beta[{column}]" for column in self._columns]
+        return Figures(repr(self), self.method, fit, {name: self._radius}, labels, [])
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the state as a NumPy archive. A failure leaves any old file whole."""
+        about = {"format": _FORMAT, "version": _VERSION, "rng": self._rng.bit_generator.state}
+        about |= {name: getattr(self, name) for name in _SETTINGS}
+        arrays: dict[str, Any] = {"errors": self._errors}
+        if online := self._online:
+            about |= {"columns": self._columns, "radius": self._radius, "between": online.between}
+            arrays |= {name: value for name, value in vars(online.descent).items() if name != "rng"}
+            arrays |= {"instruments": online.instruments, "first_stage": online.first_stage}
+            arrays["turn"] = online.working.turn
+        draft = Path(path).with_name(f".{Path(path).name}.{uuid4().hex}")
+        try:
+            with draft.open("wb") as file:
+                np.savez(file, about=json.dumps(about), **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    @staticmethod
+    def load(path: str | os.PathLike) -> "Stream":
+        """The stream that `save` wrote. Its formula is run only by a later `partial_fit`."""
+        try:
+            with np.load(path, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            about = json.loads(str(arrays["about"]))
+            if about["format"] != _FORMAT:
+                raise KeyError("format")
+            if about["version"] > _VERSION:
+                raise InputError(f"{path} is from a newer bayesar. Upgrade to read it.")
+            return _restored(about, arrays)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, EOFError, AttributeError, zipfile.BadZipFile):
+            raise InputError(f"{path} is not a whole file of Stream.save. Use another.") from None
+
+    def __repr__(self) -> str:
+        return f"Stream({self.formula!r}, {self.model!r}) of {self.n:,} units"
+
+
+def _restored(about: dict[str, Any], arrays: dict[str, Any]) -> Stream:
+    stream = Stream(**{name: about[name] for name in _SETTINGS})
+    stream._rng.bit_generator.state, stream._errors = about["rng"], arrays["errors"]
+    if "theta" in arrays:
+        kind, working = _KINDS[stream.model, stream.method], Working(arrays["turn"])
+        online = Online(
+            kind, working, arrays["instruments"], arrays["first_stage"], about["between"]
+        )
+        parts = (arrays[name] for name in ("theta", "total", "curvature", "balance"))
+        online.descent = Descent(*parts, count=int(arrays["count"]), rng=stream._rng)  # type: ignore[misc]
+        stream._online, stream._columns, stream._radius = online, about["columns"], about["radius"]
+    return stream

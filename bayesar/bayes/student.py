@@ -1,0 +1,34 @@
+"""The route for Student's t errors, and the prior on their degrees of freedom."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesar.bayes.families import Named
+from bayesar.bayes.general import GeneralRoute, Variant
+from bayesar.bayes.priors import resolve, within
+from bayesar.bayes.target import Target
+from bayesar.errors import InputError
+from bayesar.estimators.problem import Problem
+
+#: Of Juarez and Steel (2010): most of its mass is from 2 to 50.
+_DEFAULT = Named("Gamma", (2.0, 0.1))
+
+
+def student_route(spec: Any, problem: Problem, labels: Sequence[str]) -> GeneralRoute:
+    """Under "flat", nu keeps its default, since the likelihood levels off as nu grows."""
+    target = Target(
+        problem, resolve(spec, problem, labels, [] if isinstance(spec, str) else ["nu"])
+    )
+    nu = target.priors.given.get("nu", _DEFAULT)
+    if not nu.quantiles().size:
+        raise InputError("A flat prior on 'nu' gives no posterior. Use one like 'Gamma(2, 0.1)'.")
+    ends = within("nu", nu, (0, np.inf))
+
+    def variant() -> Variant:
+        from bayesar.bayes.error_laws import StudentVariant
+
+        return StudentVariant.of(target, (nu, ends))
+
+    return GeneralRoute(problem.engines, target.priors.describe(problem) | {"nu": str(nu)}, variant)

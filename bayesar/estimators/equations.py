@@ -1,0 +1,84 @@
+"""Estimating equations that are sums over the units, in one form for SGD and for sandwiches.
+
+Unit i adds sum_r directions[i, r] * psi(rows[i, r] @ (theta, 1)). psi is the identity, or for a
+quantile tau - [x < 0]. Equations that are not of this form are linearised about an anchor.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special, stats
+
+from bayesar.linalg import Array
+from bayesar.linalg.network import Network
+from bayesar.linalg.series import square_if_cheap
+
+
+@dataclass(frozen=True)
+class Terms:
+    directions: Array
+    rows: Array
+    tau: float | None = None
+
+    def residuals(self, theta: Array) -> Array:
+        return np.tensordot(self.rows, np.append(theta, 1), 1)
+
+    def scores(self, theta: Array) -> Array:
+        """A row a unit."""
+        r = self.residuals(theta)
+        psi = r if self.tau is None else self.tau - (r < -1e-9)  # Exact fits leave r = 0 rounded.
+        return np.einsum("ir,irk->ik", psi, self.directions)
+
+    def densities(self, theta: Array) -> Array:
+        """The slope of each psi on average: for a quantile, Powell's kernel at the residual."""
+        r = self.residuals(theta)
+        if self.tau is None:
+            return np.ones_like(r)
+        # The bandwidth of Hall and Sheather (1988), taken from probabilities to residuals.
+        z = special.ndtri(self.tau)
+        reach = (1.96**2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / len(r)) ** (1 / 3)
+        reach = min(reach, 0.95 * self.tau, 0.95 * (1 - self.tau))
+        low, high = np.quantile(r, [self.tau - reach, self.tau + reach], axis=0)
+        width = np.maximum((high - low) / 2 / np.sqrt(3), 1e-9)
+        # A fit passes through some units. They are not draws from the density.
+        free = np.abs(r) > 1e-9
+        return stats.norm.pdf(r, scale=width) * free / np.maximum(free.mean(axis=0), 0.1)
+
+    def curvature(self, densities: Array | float = 1.0) -> Array:
+        """Minus the derivative of the summed scores."""
+        weighted = self.directions * np.broadcast_to(densities, self.rows.shape[:2])[..., None]
+        k = weighted.shape[-1]
+        return -weighted.reshape(-1, k).T @ self.rows.reshape(-1, k + 1)[:, :-1]
+
+
+def between_neighbours(network: Network, scores: Array) -> Array:
+    """The sum of s_i s_j' over distinct units within two links, or one if they are too many; zero
+    on a dense network, where each pair's dependence is slight."""
+    links = (abs(network.W) + abs(network.transpose) + sparse.eye_array(network.n)).tocsr()
+    most = network.n * max(network.n**0.5, 25)
+    near = square_if_cheap(links, min(4 * most, 3e8))
+    near = links if near is None or near.nnz > most else near
+    if near.nnz > most:
+        return np.zeros((scores.shape[1],) * 2)
+    near.data[:] = 1
+    return scores.T @ (near @ scores - scores)
+
+
+def widened(covariance: Array, more: Array) -> Array:
+    """Their sum, in those directions where that is larger. Sums over neighbours are noisy, and
+    fitting biases them down."""
+    values, vectors = np.linalg.eigh(
+        covariance / np.outer(*[sd := np.sqrt(np.diag(covariance))] * 2)
+    )
+    root = sd[:, None] * vectors * np.sqrt(values.clip(1e-14))
+    inverse = np.linalg.inv(root)
+    gains, turn = np.linalg.eigh(inverse @ more @ inverse.T)
+    return covariance + (root @ turn * gains.clip(0)) @ (root @ turn).T
+
+
+def return_shares(network: Network, units: Array | slice = slice(None)) -> Array:
+    """How tr G is shared among these units, with mean one: by (W^2)_ii, the first term of G_ii."""
+    if "returns" not in network.memo:
+        network.memo["returns"] = abs(network.W.multiply(network.transpose)).sum(axis=1)
+    returns = network.memo["returns"][units]
+    return returns / returns.mean() if returns.any() else np.ones_like(returns)

@@ -1,0 +1,118 @@
+"""Student's t and the asymmetric Laplace against SciPy's densities and the plain scripts."""
+
+import runpy
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize, stats
+
+import bayesar as bs
+from bayesar.simulate import networks
+from benchmarks.shared import simulated
+from tests.cases import (
+    ROOT,
+    compiles_quantile,
+    density_of,
+    design,
+    jacobian,
+    simulate,
+    weights_of_kind,
+)
+
+W, M = weights_of_kind("nearest", 10), weights_of_kind("row-standardised", 10)
+DATA = simulate(W, 0.4, 0.3, M, skewed=True)
+MODELS = {
+    "SAR": lambda: bs.SAR("y ~ x + z", DATA, W, family="t"),
+    "SEM": lambda: bs.SEM("y ~ x + z", DATA, M, family="t"),
+    "SARAR": lambda: bs.SARAR("y ~ x + z", DATA, W, M, family="t"),
+}
+
+
+def student(values):
+    (X, y), eye = design(DATA), np.eye(len(W))
+    S, R = eye - values.get("rho", 0) * W, eye - values.get("lam", 0) * M
+    errors = R @ (S @ y - X @ [values[f"beta[{k}]"] for k in ("Intercept", "x", "z")])
+    densities = stats.t.logpdf(errors, values["nu"], 0, np.sqrt(values["sigma2"]))
+    return densities.sum() + np.linalg.slogdet(R @ S)[1]
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_t_estimate_and_the_pymc_likelihood_are_the_dense_ones(kind):
+    model = MODELS[kind]()
+    estimate = model.estimate()
+    params, se = estimate.params, estimate.bse
+    assert estimate.llf == pytest.approx(student(params), abs=1e-8)
+
+    def depth(z):
+        return -np.array([student(params + se * z)])
+
+    assert np.abs(optimize.minimize(depth, np.full(len(se), 0.1)).x).max() < 1e-3
+    hessian = jacobian(lambda z: jacobian(depth, z, 1e-3)[0], np.zeros(len(se)), 1e-3)
+    np.testing.assert_allclose(np.diag(np.linalg.inv(hessian)), 1, rtol=1e-3)
+
+    at = density_of(model, [*model._spatial, "beta", "nu", "sigma2"])
+    _, likelihood, values = at(np.random.default_rng(0).normal(size=len(se)))
+    assert likelihood == pytest.approx(student(dict(zip(se.index, values, strict=True))), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["sar_student", "quantile_sar"])
+def test_the_script_and_the_class_have_the_same_density(name):
+    X, quantile = DATA[["x", "z"]].to_numpy(), name == "quantile_sar"
+    model = bs.QuantileSAR("y ~ x + z", DATA, W, 0.3) if quantile else MODELS["SAR"]()
+    build = runpy.run_path(ROOT / f"models/{name}.py")[name]
+    script = build(DATA.y.to_numpy(), X, model.W, *[0.3] * quantile)
+    plain = pm.model.transform.conditioning.remove_value_transforms(script).compile_logp(
+        mode="FAST_COMPILE"
+    )
+    scalars = ["rho", "sigma"] + ["nu"] * (not quantile)
+    at, gaps = density_of(model, ["beta", *scalars]), []
+    for z in np.random.default_rng(0).normal(size=(5, 3 + len(scalars))):
+        logp, _, values = at(z)
+        point = dict(zip(scalars, values[3:], strict=True)) | {"beta": values[1:3]}
+        point["level"] = values[0] + X.mean(axis=0) @ values[1:3]
+        gaps.append(logp - np.linalg.slogdet(jacobian(lambda z: at(z)[2], z))[1] - plain(point))
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_t_errors_resist_outliers_and_agree_on_clean_data():
+    links, rng = networks.lattice(30), np.random.default_rng(0)
+    errors = rng.normal(size=900)
+    clean, dirty = (
+        simulated(links, rng, 0.4, errors=errors * np.where(rng.random(900) < share, 20, 1))
+        for share in (0, 0.05)
+    )
+    post = bs.SAR("y ~ x", dirty, links, family="t").sample(seed=1, progressbar=False)
+    slope, normal = post.summary().loc["beta[x]"], bs.SAR("y ~ x", dirty, links).estimate()
+    assert abs(slope["mean"] - 1) < 3 * slope.sd < normal.bse["beta[x]"]
+    assert post.summary().upper["nu"] < 3
+    assert post.compare_estimates().qmle_distance.abs().max() < 0.5
+    post, normal = (
+        bs.SAR("y ~ x", clean, links, family="t").sample(seed=1, progressbar=False),
+        bs.SAR("y ~ x", clean, links).estimate(),
+    )
+    assert post.compare_estimates([normal]).qmle_distance[:3].abs().max() < 0.7
+
+
+@compiles_quantile
+def test_the_quantile_posterior_has_the_sandwichs_spread_and_a_strong_prior_keeps_its_own():
+    links, tau = networks.lattice(50), 0.25
+    data = simulated(links, np.random.default_rng(0), 0.4)
+    table = bs.QuantileSAR("y ~ x", data, links, tau).sample(seed=1, progressbar=False).summary()
+    truth = [0.4, 2 + stats.norm.ppf(tau), 1]
+    assert ((table["mean"][:3] - truth).abs() / table.sd[:3]).max() < 3
+    # For normal errors a slope's SD is this multiple of the QMLE's; unadjusted it would be 1.0.
+    ratio = np.sqrt(tau * (1 - tau)) / stats.norm.pdf(stats.norm.ppf(tau))
+    expected = ratio * bs.SAR("y ~ x", data, links).estimate().bse["beta[x]"]
+    assert table.sd["beta[x]"] == pytest.approx(expected, rel=0.2)
+    assert "sandwich-adjusted" in " ".join(table.attrs["notes"])
+    strong = bs.QuantileSAR("y ~ x", data, links, tau, priors={"beta": "Normal(1, 0.002)"})
+    sd = strong.sample(seed=1, progressbar=False).summary().sd["beta[x]"]
+    assert sd == pytest.approx(0.002, rel=0.06)
+
+
+def test_bad_families():
+    with pytest.raises(bs.InputError, match="Unknown SARg family"):
+        bs.SARg("y ~ x", DATA, W, family="t")
+    with pytest.raises(bs.InputError, match="flat prior on 'nu'"):
+        bs.SAR("y ~ x", DATA, W, family="t", priors={"nu": "flat"})
