@@ -104,7 +104,7 @@ class SARg(Model):
 
     def _covariance_curves(self, values: dict[str, Array]) -> tuple[Array, ...]:
         spectral, basis = self._estimand.spectral, self._estimand.basis
-        x = np.linspace(*spectral.interval, 200)
+        x = np.linspace(spectral.interval[0], spectral.interval[1], 200)
         return x, (basis.at(x) @ self._coefficients(values)).T, *spectral.density
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -97,10 +98,8 @@ class LatentVariant:
             "alpha": (alpha.T.ravel(), 0.0),
         }
         regression = Regression(self.target).guess(self.start)
-        values, roots = (
-            [regression[0], [self.start.sigma]],
-            [regression[1], self.start.sigma * small],
-        )
+        values: list[Any] = [regression[0], [self.start.sigma]]
+        roots = [regression[1], self.start.sigma * small]
         for part, labels in exposure.parts.items():
             value, sd = guesses.get(part, (np.zeros(len(labels)), small))
             if labels:

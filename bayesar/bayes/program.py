@@ -39,6 +39,8 @@ class Form(Protocol):
 
     def __call__(self, data: Mapping[str, Any], x: Any) -> Density: ...
 
+    def __hash__(self) -> int: ...
+
 
 @lru_cache(64)
 def _interpreted(form: Form, ranks: tuple[tuple[str, int], ...], task: str) -> Any:

@@ -139,7 +139,7 @@ class PolynomialVariant:
             "shrunk": self.prior.shrunk,
             "volume": np.array(self.prior.volume),
         }
-        data |= _funnels(data, np.isinf(regression.ends).all(axis=1))
+        data |= _funnels(data, np.array([np.isinf(ends).all() for ends in regression.ends]))
         labels = [*regression.labels, *basis.labels, "sigma"]
         return Program(PolynomialForm(kinds), data, labels, bell)
 
@@ -171,7 +171,9 @@ def _funnels(data: Mapping[str, Array], unbounded: Array) -> dict[str, Array]:
     for used in ([0, 1], [int(np.linalg.norm(loadings, axis=1).argmax())]):
         if np.linalg.eigvalsh(gram := loadings[used] @ loadings[used].T)[0] > 1e-8:
             inverse = np.linalg.inv(gram)
-            moves[np.ix_(unbounded, used)] = np.linalg.solve(U, loadings[used].T @ inverse)
+            moves[np.ix_(unbounded, np.array(used))] = np.linalg.solve(
+                U, loadings[used].T @ inverse
+            )
             leverage[used] = np.minimum(1 / np.diag(inverse), 0.99)
             break
     return {

@@ -95,7 +95,7 @@ class Online:
             )
         if self.kind != "2sls":
             g, square = batch.traces(_inside(s, batch.radius))
-            self.between += len(batch.Z) * square - g**2 * batch.shares @ batch.shares
+            self.between += float(len(batch.Z) * square - g**2 * batch.shares @ batch.shares)
 
     def _solved(self, terms_at: Callable[[Array], Terms], p: int, radius: float) -> Array:
         """Newton's method, kept inside the stable interval."""
@@ -118,12 +118,10 @@ class Online:
 
     def _prepared(self, batch: Batch) -> Callable[[Array, Array], Terms]:
         Z, kind = batch.Z @ self.working.turn, self.kind
-        other = batch.more
+        other = Z if batch.more is None else batch.more
         if kind == "sem":
-            assert other is not None
             other = other @ self.working.turn
         elif kind == "2sls":
-            assert other is not None
             seen = np.column_stack([other[:, self.instruments], Z[:, -2]])
             R = self.first_stage = r_factor([np.vstack([self.first_stage, seen])])
             other = seen[:, :-1] @ least_squares(R[:, :-1], R[:, -1])

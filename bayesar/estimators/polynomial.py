@@ -65,7 +65,8 @@ def _bernstein(interval: tuple[float, float], scale: float, powers: tuple[int, .
     of these, so it is no less than the least of them, and hardly more."""
     degree = powers[-1]
     # Hubs put a few eigenvalues far outside the rest, so the panels widen outwards.
-    edges = scale * np.sinh(np.linspace(*np.arcsinh(np.array(interval) / scale), _PANELS + 1))
+    low, high = np.arcsinh(np.array(interval) / scale)
+    edges = scale * np.sinh(np.linspace(low, high, _PANELS + 1))
     t = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
     values = (edges[:-1, None] + np.diff(edges)[:, None] * t)[..., None] ** np.array(powers)
     mixing = stats.binom.pmf(np.arange(degree + 1), degree, t[:, None])

@@ -68,8 +68,8 @@ def fit_2sls_sgd(
 def online_fit(online: Online, intervals: str) -> Fit:
     (A, b), more = online.back(), online.neighbours_covariance()
     values = A @ online.descent.averages[:, 0] + b
-    spatial = (0.0, values[0]) if online.kind == "sem" else (values[0], 0.0)
-    point = Point(*spatial, values[1:-1], values[-1])
+    rho, lam = (0.0, values[0]) if online.kind == "sem" else (values[0], 0.0)
+    point = Point(rho, lam, values[1:-1], values[-1])
     widen = (lambda covariance: covariance + A @ more @ A.T) if intervals == "dependent" else None
     fit = bootstrap_fit(point, online.descent, A, widen)
     if intervals == "independent" and online.kind != "2sls":

@@ -191,7 +191,7 @@ class Replicates(Source):
         repeats = [numbers_in(frame, own) for own in self._columns.values()]
         if len({values.shape for values in repeats}) == 1:
             present = np.isfinite(repeats)
-            whole, usable = present.all(axis=0), present.any(axis=2).all(axis=0)
+            whole, usable = np.asarray(present.all(axis=0)), present.any(axis=2).all(axis=0)
             if whole[usable].any(axis=1).all() and whole.sum() >= 0.8 * present.any(axis=0).sum():
                 return [np.where(whole, values, np.nan) for values in repeats]
         return repeats

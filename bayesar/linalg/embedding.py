@@ -57,9 +57,9 @@ def held_out_losses(A: sparse.csr_array, most: int) -> Array:
     n, rng, losses = A.shape[0], np.random.default_rng(0), np.zeros(most)
     links = np.array(sparse.triu(A, 1).nonzero())
     for _ in range(_SPLITS):
-        held = rng.random(links.shape[1]) < _HELD_OUT
+        held = rng.random(len(links[0])) < _HELD_OUT
         rest = sparse.csr_array(
-            (np.full((~held).sum(), 1 / (1 - _HELD_OUT)), links[:, ~held]), (n, n)
+            (np.full(np.count_nonzero(~held), 1 / (1 - _HELD_OUT)), links[:, ~held]), (n, n)
         )
         values, vectors = _top(rest + rest.T, most, 1e-4)
         U = vectors * np.sqrt(values.clip(0))

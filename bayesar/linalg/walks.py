@@ -69,7 +69,9 @@ class Walks:
                 return csgraph.dijkstra(links, indices=indices, unweighted=True, min_only=True)
 
             rings = np.nan_to_num(steps_from(self.own), posinf=0)
-            reach = np.sort(steps_from(rings == rings.max())[self.own]) if rings.any() else []
+            reach = (
+                np.sort(steps_from(rings == rings.max())[self.own]) if rings.any() else rings[:0]
+            )
             shares = np.searchsorted(reach, orders / 2, side="right") / self.own.sum()
             doubt += polyval(abs(u), sizes * shares)
         return float(variance * self.radius**2), float(doubt * self.radius)
