@@ -100,7 +100,7 @@ class Figures:
 
     @property
     def details(self) -> dict[str, Any]:
-        """What only some methods have: the QMLE's "maxima", and the AMLE's "order"."""
+        """What only some methods have, such as the QMLE's "maxima". The manual names each."""
         return dict(self._fit.details)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -12,11 +12,12 @@ from uuid import uuid4
 import numpy as np
 
 from bayesar.api.estimate import Figures
-from bayesar.errors import InputError, listing, random_generator, unknown, warn
+from bayesar.errors import InputError, random_generator, unknown, warn
 from bayesar.estimators.descent import Descent
 from bayesar.estimators.equations import return_shares
 from bayesar.estimators.online import Batch, Online, columns_for
 from bayesar.estimators.sgd import checked, online_fit
+from bayesar.estimators.two_stage import WEAK
 from bayesar.estimators.working import Working
 from bayesar.inputs.batches import Piece, read_batch
 from bayesar.inputs.prepare import require_identified
@@ -55,10 +56,11 @@ class Stream:
             raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
         self.formula, self.model, self.method = formula, model, method
         self.replicates, self.ids = checked(replicates, "dependent"), ids
-        self.standardize = standardize
+        self.standardize = standardize if isinstance(standardize, str) else bool(standardize)
         self._rng = np.random.default_rng(random_generator(seed).integers(2**63))
         self._online: Online | None = None
-        self._columns: list[str] = []
+        #: Of the first batch: its "columns", its factors' "levels", and a "note" on its weights.
+        self._first: dict[str, Any] = {}
         #: In the sum of G_ii so far: the probes' variance, and a bound on the rest of its error.
         self._errors = np.zeros(2)
         self._radius = 0.0
@@ -72,7 +74,7 @@ class Stream:
         """Take a table of units, with the weights among its rows. `halo` marks the rows that are
         there only as neighbours. If this raises an error, the stream is as it was."""
         with one_blas_thread():
-            piece = read_batch(self.formula, batch, W, halo, self.ids, self.standardize)
+            piece = read_batch(self.formula, batch, W, halo, self.ids, self.standardize, not self.n)
             self._check(piece)
             kind, design, own = _KINDS[self.model, self.method], piece.design, piece.own
             network, (online, rng) = Network(piece.W), deepcopy((self._online, self._rng))
@@ -86,7 +88,12 @@ class Stream:
             else:
                 online = Online.start(kind, taken, self.replicates, rng)
             errors = (0, 0) if kind == "2sls" else walks.errors(online.descent.averages[-2, 0])
-        self._online, self._rng, self._radius, self._columns = online, rng, radius, design.columns
+        self._online, self._rng, self._radius = online, rng, radius
+        self._first = self._first or {
+            "columns": design.columns,
+            "levels": design.levels,
+            "note": piece.note,
+        }
         self._errors = self._errors + errors
         return self
 
@@ -97,10 +104,10 @@ class Stream:
                 raise InputError(f"The first batch needs at least {least} units of its own.")
             Wy = (piece.W @ design.y)[own]
             require_identified(design.X[own], design.y[own], Wy, design, design.columns)
-        elif design.columns != self._columns:
+        elif [design.columns, design.levels] != [self._first["columns"], self._first["levels"]]:
             raise InputError(
-                f"This batch makes the columns {listing(design.columns, 12)}, and the first made "
-                f"{listing(self._columns, 12)}. Fix a factor's levels with C(g, levels=[...])."
+                f"This batch has the factor levels {design.levels}, and the first had "
+                f"{self._first['levels']}. Fix them in the formula, as C(g, levels=[...])."
             )
 
     def estimate(self, intervals: str = "dependent") -> Figures:
@@ -123,10 +130,19 @@ class Stream:
                     f"The batches' traces can move {name} by up to {shift:.2g} standard errors. "
                     "Use deeper halos or larger batches; or '2sls_sgd', which needs no traces."
                 )
+        elif (F := self._online.first_stage_F) < WEAK:
+            fit.warnings.append(f"The instruments are weak (first-stage F = {F:.2g}). Use 'sgd'.")
         for message in fit.warnings:
             warn(message)
-        labels = [f"beta[{column}]" for column in self._columns]
-        return Figures(repr(self), self.method, fit, {name: self._radius}, labels, [])
+        labels = [f"beta[{column}]" for column in self._first["columns"]]
+        return Figures(
+            repr(self),
+            self.method,
+            fit,
+            {name: self._radius},
+            labels,
+            [f"In the first batch, {self._first['note']}"],
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the state as a NumPy archive. A failure leaves any old file whole."""
@@ -134,7 +150,7 @@ class Stream:
         about |= {name: getattr(self, name) for name in _SETTINGS}
         arrays: dict[str, Any] = {"errors": self._errors}
         if online := self._online:
-            about |= {"columns": self._columns, "radius": self._radius, "between": online.between}
+            about |= {"first": self._first, "radius": self._radius, "between": online.between}
             arrays |= {name: value for name, value in vars(online.descent).items() if name != "rng"}
             arrays |= {"instruments": online.instruments, "first_stage": online.first_stage}
             arrays["turn"] = online.working.turn
@@ -179,5 +195,5 @@ def _restored(about: dict[str, Any], arrays: dict[str, Any]) -> Stream:
         )
         parts = (arrays[name] for name in ("theta", "total", "curvature", "balance"))
         online.descent = Descent(*parts, count=int(arrays["count"]), rng=stream._rng)  # type: ignore[misc]
-        stream._online, stream._columns, stream._radius = online, about["columns"], about["radius"]
+        stream._online, stream._first, stream._radius = online, about["first"], about["radius"]
     return stream

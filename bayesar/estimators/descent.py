@@ -48,13 +48,9 @@ class Descent:
     @staticmethod
     def start(terms: Terms, theta: Array, replicates: int, rng: np.random.Generator) -> "Descent":
         """From units whose equations `theta` solves."""
-        scores, curvature = (
-            terms.scores(theta),
-            terms.curvature(terms.densities(theta).mean(axis=0)),
-        )
+        scores = terms.scores(theta, fitted=True)
+        curvature = terms.curvature(terms.densities(theta).mean(axis=0))
         changes = scores.T @ (_weights(len(scores), replicates, rng) - 1.0)
-        # Fitting has shrunk these scores.
-        changes *= np.sqrt(len(scores) / max(len(scores) - len(theta), 1))
         paths = theta[:, None] + np.linalg.solve(curvature, changes)
         return Descent(paths, len(scores) * paths, curvature, curvature @ theta, len(scores), rng)
 

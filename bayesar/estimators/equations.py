@@ -23,11 +23,23 @@ class Terms:
     def residuals(self, theta: Array) -> Array:
         return np.tensordot(self.rows, np.append(theta, 1), 1)
 
-    def scores(self, theta: Array) -> Array:
-        """A row a unit."""
+    def scores(self, theta: Array, fitted: bool = False) -> Array:
+        """A row a unit. `fitted` is for a variance, when theta solves these units' equations: it
+        gives back what fitting took from the residuals, which is all of it at a leverage of one."""
         r = self.residuals(theta)
         psi = r if self.tau is None else self.tau - (r < -1e-9)  # Exact fits leave r = 0 rounded.
+        if fitted and self.tau is None:
+            lost = self.leverage * np.mean(r[:, 0] ** 2)
+            psi[:, 0] = np.copysign(np.sqrt(r[:, 0] ** 2 + lost), r[:, 0])
+        elif fitted and self.tau is not None:
+            psi[np.abs(r) <= 1e-9] = np.sqrt(self.tau * (1 - self.tau))
         return np.einsum("ir,irk->ik", psi, self.directions)
+
+    @property
+    def leverage(self) -> Array:
+        """In the first term, which is the regression."""
+        first = self.directions[:, 0]
+        return np.sum(np.linalg.qr(first[:, first.any(axis=0)])[0] ** 2, axis=1)
 
     def densities(self, theta: Array) -> Array:
         """The slope of each psi on average: for a quantile, Powell's kernel at the residual."""

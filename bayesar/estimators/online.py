@@ -91,7 +91,8 @@ class Online:
         if not sigma2 > 0 or (self.kind != "2sls" and abs(s) * batch.radius >= 1):
             raise InputError(
                 f"SGD diverged within {self.descent.count:,} units: its average left the range of "
-                "the parameters. Look for wild values or a batch in other units, or use 'qmle'."
+                "the parameters. Look for wild values, weak instruments, or a batch unlike the "
+                "first; or use an exact method."
             )
         if self.kind != "2sls":
             g, square = batch.traces(_inside(s, batch.radius))
@@ -149,6 +150,11 @@ class Online:
             return Terms(directions, rows)
 
         return terms_at
+
+    @property
+    def first_stage_F(self) -> float:
+        lags = self.first_stage[len(self.working.turn) - 2 : -1, -1]
+        return float(np.mean(lags**2) / self.first_stage[-1, -1] ** 2 * self.descent.count)
 
     def back(self) -> tuple[Array, Array]:
         """(A, b), such that A @ theta + b is (s, beta, sigma2)."""

@@ -141,14 +141,14 @@ _INVERSE = Method(_inverse, _inverse_terms, independent=True)
 def _exact(method: Method) -> Callable[..., Fit]:
     def fit(problem: QuantileProblem, intervals: str = "dependent") -> Fit:
         checked(200, intervals)
-        theta, n = method.solve(problem, slice(None)), problem.lag.n
+        theta = _solved(problem, method, slice(None))
 
         def covariance() -> tuple[Array, float]:
             influence = _influence(problem, method, theta)
-            own = influence.T @ influence * n / (n - problem.lag.p - 1)
+            own = influence.T @ influence
             return _allowing(problem, method, intervals, influence)(own), 0.0
 
-        return _noted(problem, method, Fit(_point(problem, theta), covariance))
+        return _noted(problem, method, theta, Fit(_point(problem, theta), covariance))
 
     return fit
 
@@ -165,13 +165,13 @@ def _by_descent(method: Method) -> Callable[..., Fit]:
         # The start needs enough units beyond the quantile, and strong instruments.
         needed = int((3 * p + 1) / min(problem.tau, 1 - problem.tau))
         pilot, rest = pilot_first(problem.Z[:, :p], needed, rng)
-        theta = method.solve(problem, pilot)
+        theta = _solved(problem, method, pilot)
         descent = Descent.start(method.terms(problem, pilot, theta), theta, replicates, rng)
         descent.take(lambda units, anchor: method.terms(problem, units, anchor), rest)
         theta = descent.averages[:, 0]
         widen = _allowing(problem, method, intervals, _influence(problem, method, theta))
         result = bootstrap_fit(_point(problem, theta), descent, _reported(problem, theta), widen)
-        return _noted(problem, method, result)
+        return _noted(problem, method, theta, result)
 
     return fit
 
@@ -190,11 +190,37 @@ def _influence(problem: QuantileProblem, method: Method, theta: Array) -> Array:
     """What each unit adds to the error in (rho, beta)."""
     terms = method.terms(problem, slice(None), theta)
     densities = terms.densities(theta)
-    # Few units lie near the fit, so each borrows from the mean density, less so as n grows.
+    # Few units lie near the fit, so each borrows from the mean density; the more, the more the
+    # fit rests on that unit.
     near = np.sum(densities[:, 0]) ** 2 / np.sum(densities[:, 0] ** 2)
-    borrowed = min(1, 2 * (problem.lag.p + 1) / near)
+    borrowed = np.minimum(1, 2 * terms.leverage * problem.lag.n / near)[:, None]
     curvature = terms.curvature((1 - borrowed) * densities + borrowed * densities.mean(axis=0))
-    return terms.scores(theta) @ np.linalg.solve(curvature.T, _reported(problem, theta).T)
+    return terms.scores(theta, fitted=True) @ np.linalg.solve(
+        curvature.T, _reported(problem, theta).T
+    )
+
+
+def _solved(problem: QuantileProblem, method: Method, units: Units) -> Array:
+    theta = method.solve(problem, units)
+    on_fit = np.abs(method.terms(problem, units, theta).residuals(theta)) < 1e-3
+    if on_fit.sum(axis=0).max() > 2 * len(theta) + 0.03 * len(on_fit):
+        raise InputError(
+            "The fit passes through a mass of tied values of the outcome or its lag, so it has no "
+            "standard errors. For counts or rounded values, add uniform noise one step wide."
+        )
+    return theta
+
+
+def _disagreement(problem: QuantileProblem, theta: Array) -> list[str]:
+    """Hausman's test of 2sqr against ivqr, which needs less. One Newton step stands for that."""
+    own = theta[: problem.lag.p + 1]
+    theirs = _influence(problem, _INVERSE, own)[:, 0]
+    gap, doubt = theirs.sum(), np.linalg.norm(theirs - _influence(problem, _TWO, theta)[:, 0])
+    message = (
+        f"ivqr would move rho by about {gap:+.2g}, which is more than chance. 2sqr is biased when "
+        "rho or a slope changes with tau, so use 'ivqr'."
+    )
+    return [message] if abs(gap) > 3 * doubt and abs(gap) > np.linalg.norm(theirs) else []
 
 
 def _allowing(
@@ -207,7 +233,9 @@ def _allowing(
     return lambda covariance: widened(covariance, more)
 
 
-def _noted(problem: QuantileProblem, method: Method, fit: Fit) -> Fit:
+def _noted(problem: QuantileProblem, method: Method, theta: Array, fit: Fit) -> Fit:
+    if method is _TWO:
+        fit.warnings.extend(_disagreement(problem, theta))
     if method.instrumented:
         fit.notes.extend(problem.instruments.notes)
         fit.warnings.extend(problem.instruments.warnings)

@@ -13,7 +13,7 @@ from bayesar.estimators.sandwich import Standardised
 from bayesar.linalg import Array
 from bayesar.linalg.thin import independent_columns, least_squares, r_factor
 
-_WEAK = 5.0  # A first-stage F statistic. Under 10 earns a note, and under this a warning.
+WEAK = 5.0  # A first-stage F statistic. Under 10 earns a note, and under this a warning.
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Instruments:
             return Instruments(problem, basis, notes, warnings)
         unexplained = np.sum((problem.Wy - basis @ fitted) ** 2) / (problem.n - len(kept))
         F = explained / (len(kept) - p) / max(unexplained, 1e-300)
-        if F < 2 * _WEAK:
-            (warnings if F < _WEAK else notes).append(
+        if F < 2 * WEAK:
+            (warnings if F < WEAK else notes).append(
                 f"The instruments WX and W^2 X are weak (first-stage F = {F:.2g}), so estimates "
                 "that start from them may be far off. The method 'qmle' needs none."
             )

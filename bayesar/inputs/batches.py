@@ -1,5 +1,7 @@
 """One batch of a stream, checked: its own units, a halo of their neighbours, and their links."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesar.errors import InputError, listing, unknown
+from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.align import aligned_weights
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.prepare import units_of
@@ -20,10 +22,18 @@ class Piece:
     W: sparse.csr_array
     #: Which rows are the batch's own.
     own: Array
+    #: What was done to the weights.
+    note: str
 
 
 def read_batch(
-    formula: str, data: Any, W: Any, halo: Any, ids: str | None, standardize: bool | str
+    formula: str,
+    data: Any,
+    W: Any,
+    halo: Any,
+    ids: str | None,
+    standardize: bool | str,
+    first: bool,
 ) -> Piece:
     frame = as_frame(data)
     (parsed, used), units = parse(formula, frame), units_of(frame, ids)
@@ -33,16 +43,35 @@ def read_batch(
             "or remove those units from every batch and its weights."
         )
     design = build(parsed, frame[used], units, frame.columns)
-    if design.learnt:
+    if learnt := design.learnt or (_not_by_row(parsed, frame[used], design) if first else []):
         raise InputError(
-            f"{listing(design.learnt)} would be computed from each batch's own values, and so "
+            f"{listing(learnt)} would be computed from each batch's own values, and so "
             "differ between batches. Write it with fixed numbers, like I((x - 10) / 2)."
         )
     own = ~_halo(frame, halo)
     if not own.any():
         raise InputError("The batch has no units of its own: every row is in its halo.")
     every = np.ones(len(frame), dtype=bool)
-    return Piece(design, aligned_weights(W, "W", units, ids, every, standardize)[0], own)
+    matrix, notes = aligned_weights(W, "W", units, ids, every, standardize)
+    sums = matrix.sum(axis=1)[own]
+    if (short := (sums > 0) & (sums < 1 - 1e-6)).any() and np.isclose(sums, 1).mean() > 0.3:
+        warn(
+            f"The weights of units {listing(units[own][short])} sum to less than one, unlike the "
+            "others'. If the batch was cut from a larger network, add their neighbours as a halo."
+        )
+    return Piece(design, matrix, own, notes[0])
+
+
+def _not_by_row(parsed: Any, frame: pd.DataFrame, design: Design) -> list[str]:
+    """The columns that come out otherwise on half of the rows, as x - x.mean() does."""
+    size = min(len(frame) // 2, 1000)
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        half = build(parsed, frame[:size], frame.index[:size], frame.columns)
+        if half.levels == design.levels and half.columns == design.columns:
+            before, after = (np.column_stack([d.y, d.X])[:size] for d in (design, half))
+            changed = ~np.isclose(before, after, 1e-12, 0).all(axis=0)
+            return np.array([design.outcome, *design.columns])[changed].tolist()
+    return []
 
 
 def _halo(frame: pd.DataFrame, halo: Any) -> Array:

@@ -26,6 +26,8 @@ class Design:
     intercept: int | None
     #: The transforms that took numbers from these data, as center(x) takes a mean.
     learnt: list[str]
+    #: Each factor's levels, as text.
+    levels: dict[str, list[str]]
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -161,8 +163,19 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
     intercept = terms.pop("1", [None])[0]
     states = left.model_spec.transform_state | right.model_spec.transform_state
     learnt = [name for name, state in states.items() if state]
+    encoded = {
+        name: state.get("categories") for name, (_, state) in right.model_spec.encoder_state.items()
+    }
+    levels = {name: list(map(str, own)) for name, own in encoded.items() if own is not None}
     return Design(
-        y[:, 0].copy(), X.copy(), left.columns[0], list(right.columns), terms, intercept, learnt
+        y[:, 0].copy(),
+        X.copy(),
+        left.columns[0],
+        list(right.columns),
+        terms,
+        intercept,
+        learnt,
+        levels,
     )
 
 

@@ -27,7 +27,7 @@ TOLERANCE, _AIM = 0.1, 0.03
 _CHEAP, _LONGEST = 3.0, 150.0  # Nominal seconds for the probes.
 _BLOCK, _MOST_PROBES = 16, 8192
 _FEWEST_STEPS, _MOST_STEPS, _MOST_ROWS = 16, 400, 3000
-_CONFIDENCE = 0.99
+_PROBES_JUDGED, _CONFIDENCE = 64, 0.99
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ class Lanczos:
         rest = np.array(
             [
                 w @ (integrand.trace(x) - self._polynomials(x) @ known)
-                for x, w in zip(*(part[:256] for part in self._probe_rules), strict=True)
+                for x, w in zip(*(part[:_PROBES_JUDGED] for part in self._probe_rules), strict=True)
             ]
         )
         quantile = special.stdtrit(len(rest) - 1, (1 + _CONFIDENCE) / 2)

@@ -9,6 +9,7 @@ import bayesar as bs
 from bayesar.inputs.weights import row_standardised
 from bayesar.linalg.quantile_fit import quantile_fit
 from bayesar.simulate import networks
+from bayesar.simulate.outcomes import outcome
 from benchmarks.quantile_tables import paper_data, parameters
 from tests.cases import design, model_of, simulate, weights_of_kind
 
@@ -88,3 +89,31 @@ def test_bad_and_extreme_quantiles():
         model_of("boston", bs.QuantileSAR, tau=50)
     with pytest.warns(bs.BayesarWarning, match="beyond this quantile"):
         model_of("boston", bs.QuantileSAR, tau=0.02).estimate("1sqr")
+
+
+def test_two_stages_warn_when_a_changing_slope_biases_them(large):
+    W, rng = large[1], np.random.default_rng(0)
+    x = rng.uniform(0, 2, W.shape[0])
+    data = {"x": x, "y": outcome(W, 1 + x, (0.1 + x) * rng.normal(size=len(x)), 0.5)}
+    model = bs.QuantileSAR("y ~ x", data, W, 0.9)
+    with pytest.warns(bs.BayesarWarning, match="use 'ivqr'"):
+        model.estimate()
+    inverse = model.estimate("ivqr")
+    assert abs(inverse.params["rho"] - 0.5) < 3 * inverse.bse["rho"]
+
+
+@pytest.mark.parametrize("method", ["2sqr", "ivqr", "1sqr_sgd"])
+def test_a_fit_through_ties_is_refused(method):
+    W = weights_of_kind("row-standardised", 25)
+    data = simulate(W, 0.5, slope=0.5).assign(y=lambda f: np.round((f.y - 4) / 3))
+    with pytest.raises(bs.InputError, match="tied values"):
+        bs.QuantileSAR("y ~ x + z", data, W).estimate(method)
+
+
+@pytest.mark.parametrize(
+    ("cls", "method"), [(bs.SAR, "sgd"), (bs.SAR, "2sls_sgd"), (bs.QuantileSAR, "ivqr")]
+)
+def test_a_level_of_one_unit_is_as_uncertain_as_its_error(cls, method):
+    W = weights_of_kind("row-standardised", 20)
+    data = simulate(W, 0.5).assign(lone=lambda f: 1.0 * (f.index == 50))
+    assert 0.8 < cls("y ~ x + z + lone", data, W).estimate(method).bse["beta[lone]"] < 1.6

@@ -6,6 +6,7 @@ import pytest
 
 import bayesar as bs
 from bayesar.estimators.descent_kernel import run
+from bayesar.inputs.weights import row_standardised
 from bayesar.simulate import networks
 from benchmarks.shared import simulated
 from tests.cases import ROOT
@@ -132,7 +133,7 @@ def test_a_bad_batch_leaves_the_stream_as_it_was():
         stream.estimate()
     before = stream.partial_fit(batch, W, halo).estimate().params
     for bad, words in [
-        ((batch.assign(g=batch.g.replace("b", "c")), W, halo), "levels"),
+        ((batch.assign(g=batch.g.replace("a", "A")), W, halo), "levels"),
         ((batch.assign(x=batch.x.mask(batch.index == 7)), W, halo), "missing values"),
         ((batch, W, halo[:5]), "halo must be"),
         ((batch[:50], W), "has 50 rows"),
@@ -140,5 +141,8 @@ def test_a_bad_batch_leaves_the_stream_as_it_was():
         with pytest.raises(bs.InputError, match=words):
             stream.partial_fit(*bad)
     pd.testing.assert_series_equal(stream.estimate().params, before)
-    with pytest.raises(bs.InputError, match="differ between batches"):
-        bs.Stream("y ~ center(x)").partial_fit(batch, W)
+    for formula in ("y ~ center(x)", "y ~ I(x - x.mean())"):
+        with pytest.raises(bs.InputError, match="differ between batches"):
+            bs.Stream(formula).partial_fit(batch, W)
+    with pytest.warns(bs.BayesarWarning, match="as a halo"):
+        bs.Stream("y ~ x").partial_fit(data[:2400], row_standardised(LINKS)[:2400, :2400])
