@@ -7,7 +7,7 @@ demo: $(VENV)/.package
 	$(VENV)/bin/bayesar demo
 
 test: $(VENV)/.test
-	$(VENV)/bin/pytest -n 2 --dist loadgroup
+	$(VENV)/bin/pytest -n 2 --dist loadgroup $(PYTEST_ARGS)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -82,8 +82,8 @@ PAGES = {
         ("5.3", partial(covariates, replicates=True), 800, 40, 0),
     ],
     "lattice": [
-        ("error variance 0.5", lattice, 3600, 150, 80),
-        ("error SDs 0.2 to 1.2", partial(lattice, unequal=True), 3600, 150, 30),
+        ("error variance 0.5", lattice, 3600, 200, 100),
+        ("error SDs 0.2 to 1.2", partial(lattice, unequal=True), 3600, 200, 40),
     ],
 }
 

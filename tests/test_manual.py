@@ -47,6 +47,7 @@ def test_the_first_notebook_in_a_kernel():
         pytest.param("quantile_effects", "sandwich-adjusted", marks=compiles_quantile),
     ],
 )
+@pytest.mark.once
 @pytest.mark.filterwarnings("default::bayesar.BayesarWarning")
 def test_a_notebook_in_the_process_that_has_compiled_its_models(name, words, capsys):
     shell = InteractiveShell(user_ns={})

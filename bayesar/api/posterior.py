@@ -122,6 +122,8 @@ class Posterior:
         from bayesar.report.covariance import axes_or_new, plot_polynomial, plot_quantiles
 
         model: Any = self.model
+        if not model._plots:
+            raise InputError(f"{model!r} has no plots of its own. Give post.idata to ArviZ.")
         if kind not in model._plots:
             raise unknown(f"{type(model).__name__} plot", kind, model._plots)
         ax, values = axes_or_new(ax), self._sampled.values

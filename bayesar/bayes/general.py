@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayesar.bayes.route import Request, Sampled
+from bayesar.bayes.verdict import piled
 from bayesar.errors import InputError, warn
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 Values = Mapping[str, Array]
 
 _POINTS = 64
+_PILED = 1.2  # SDs from the edge: an exponential's mean is at 1, and a half-normal's at 1.3.
 _LEAST_SHARE = 0.001
 _WIDER = 1.5  # A bell's tails are too light to say where the log-determinant will be needed.
 
@@ -171,10 +173,15 @@ class GeneralRoute:
             if not all((nearest == k).any(axis=1).all() for k in range(len(ground.modes))):
                 fault = f"it has several modes ({ground}), and the chains do not move between them"
                 faults.append((fault, "a prior on rho that keeps to one mode, for each in turn"))
-        accuracy = ground.accuracy(values)
+        accuracy, warnings = ground.accuracy(values), []
+        for name in sorted(ground.curves.keys() & {"rho", "lam"}):
+            mean, bound = values[name].mean(), 1 / ground.curves[name].radius
+            if bound - abs(mean) < _PILED * values[name].std():
+                warnings.append(piled(name, np.sign(mean) * bound))
         if self.adjustment:
             values = program.values(self.adjustment.apply(program, ground.curves, x))
-            notes += [self.adjustment.note, *self.adjustment.warnings]
-            for message in self.adjustment.warnings:
-                warn(message)
-        return Sampled(values, stats, "nuts", accuracy, notes, faults)
+            notes.append(self.adjustment.note)
+            warnings += self.adjustment.warnings
+        for message in warnings:
+            warn(message)
+        return Sampled(values, stats, "nuts", accuracy, notes + warnings, faults)

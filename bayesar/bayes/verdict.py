@@ -40,6 +40,13 @@ def complaint(sampled: Sampled, checks: Mapping[str, Array], has_direct: bool) -
     return f"Do not rely on this posterior yet: {'; '.join(faults)}. Try {'; or '.join(cures)}."
 
 
+def piled(name: str, edge: float) -> str:
+    return (
+        f"The posterior of {name} is piled against {edge:.4g}, the edge of its stable interval, so "
+        "the data favour a value beyond it. The model or the weights may not suit these data."
+    )
+
+
 def cautions(survey: Survey) -> list[str]:
     """What no sampler can mend."""
     found = []
@@ -48,11 +55,7 @@ def cautions(survey: Survey) -> list[str]:
         peak = mass.points[np.argmax(mass.weights / np.exp(survey.table.log_widths(name)))]
         sd = mass.sd(mass.points)
         if bound - abs(peak) < 0.05 * sd and abs(peak - mass.mean) < 2 * sd:
-            found.append(
-                f"The posterior of {name} is piled against {np.sign(peak) * bound:.4g}, the "
-                "edge of its stable interval, so the data favour a value beyond it. The model or "
-                "the weights may not suit these data."
-            )
+            found.append(piled(name, np.sign(peak) * bound))
         if survey.table.misses_a_spike(name):
             found.append(
                 f"Do not rely on this posterior: the prior for {name} has a spike so narrow that "

@@ -64,7 +64,7 @@ class Descent:
         return np.linalg.solve(self.curvature, self.balance)
 
     def take(self, terms_at: TermsAt, units: Array) -> None:
-        from bayesar.estimators.descent_kernel import run
+        from bayesar.estimators.descent_kernel import TERMS, run
 
         longest = int(np.clip(_CHUNK_ENTRIES // max(self.theta.shape), 200, _LONGEST_CHUNK))
         while len(units):
@@ -86,7 +86,9 @@ class Descent:
             steps = np.minimum(steps, 0.5 / np.maximum(leverage, 1e-300))
             weights = _weights(len(chunk), self.theta.shape[1] - 1, self.rng)
             tau = -1.0 if terms.tau is None else terms.tau
-            run(self.theta, self.total, directions, terms.rows, weights, steps, tau)
+            padding = (0, 0), (0, TERMS - terms.rows.shape[1]), (0, 0)
+            directions, rows = np.pad(directions, padding), np.pad(terms.rows, padding)
+            run(self.theta, self.total, directions, rows, weights, steps, tau)
             self.count += len(chunk)
             if not np.isfinite(self.total).all():
                 raise InputError(

@@ -5,29 +5,11 @@ import numpy as np
 
 from bayesar.linalg import Array
 
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+#: Each unit has this many terms. Writing them out lets one sweep over the paths serve all three.
+TERMS = 3
 
 
-@_compiled
-def _pull(out: Array, theta: Array, row: Array, weights: Array, step: float, tau: float) -> None:
-    """For each path, the step times its weight times psi of its residual."""
-    size, paths = theta.shape
-    constant = row[size]
-    for b in range(paths):
-        out[b] = constant
-    for j in range(size):
-        entry = row[j]
-        if entry != 0:
-            for b in range(paths):
-                out[b] += entry * theta[j, b]
-    if tau >= 0:
-        for b in range(paths):
-            out[b] = tau - 1.0 if out[b] < 0 else tau
-    for b in range(paths):
-        out[b] *= step * weights[b]
-
-
-@_compiled
+@numba.njit(cache=True, nogil=True, fastmath={"contract"})
 def run(
     theta: Array,
     total: Array,
@@ -39,14 +21,33 @@ def run(
 ) -> None:
     """A step for each unit, added into `total`. `theta` has a column a path; tau < 0 means none."""
     size, paths = theta.shape
-    pulls = np.empty((rows.shape[1], paths))
+    first, second, third = np.empty(paths), np.empty(paths), np.empty(paths)
     for i in range(len(rows)):
-        for r in range(rows.shape[1]):
-            _pull(pulls[r], theta, rows[i, r], weights[i], steps[i], tau)
+        a, b, c = rows[i, 0, size], rows[i, 1, size], rows[i, 2, size]
+        for k in range(paths):
+            first[k], second[k], third[k] = a, b, c
         for j in range(size):
-            for r in range(rows.shape[1]):
-                entry = directions[i, r, j]
-                for b in range(paths):
-                    theta[j, b] += entry * pulls[r, b]
-            for b in range(paths):
-                total[j, b] += theta[j, b]
+            a, b, c, values = rows[i, 0, j], rows[i, 1, j], rows[i, 2, j], theta[j]
+            for k in range(paths):
+                value = values[k]
+                first[k] += a * value
+                second[k] += b * value
+                third[k] += c * value
+        if tau >= 0:
+            for k in range(paths):
+                first[k] = tau - (first[k] < 0)
+                second[k] = tau - (second[k] < 0)
+                third[k] = tau - (third[k] < 0)
+        step, own = steps[i], weights[i]
+        for k in range(paths):
+            length = step * own[k]
+            first[k] *= length
+            second[k] *= length
+            third[k] *= length
+        for j in range(size):
+            a, b, c = directions[i, 0, j], directions[i, 1, j], directions[i, 2, j]
+            values, sums = theta[j], total[j]
+            for k in range(paths):
+                value = values[k] + a * first[k] + b * second[k] + c * third[k]
+                values[k] = value
+                sums[k] += value

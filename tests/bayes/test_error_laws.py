@@ -75,6 +75,7 @@ def test_the_script_and_the_class_have_the_same_density(name):
     assert np.ptp(gaps) < 1e-6
 
 
+@pytest.mark.once
 def test_t_errors_resist_outliers_and_agree_on_clean_data():
     links, rng = networks.lattice(30), np.random.default_rng(0)
     errors = rng.normal(size=900)
@@ -94,6 +95,7 @@ def test_t_errors_resist_outliers_and_agree_on_clean_data():
     assert post.compare_estimates([normal]).qmle_distance[:3].abs().max() < 0.7
 
 
+@pytest.mark.once
 @compiles_quantile
 def test_the_quantile_posterior_has_the_sandwichs_spread_and_a_strong_prior_keeps_its_own():
     links, tau = networks.lattice(50), 0.25

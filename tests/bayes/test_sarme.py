@@ -104,7 +104,12 @@ def evaluator(model):
 
 @pytest.mark.parametrize(
     ("case", "exposure"),
-    [(case, "spatial") for case in CASES] + [("known", "independent"), ("internal", "independent")],
+    [
+        ("internal", "spatial"),
+        *(pytest.param(case, "spatial", marks=pytest.mark.once) for case in list(CASES)[:-1]),
+        pytest.param("known", "independent", marks=pytest.mark.once),
+        ("internal", "independent"),
+    ],
 )
 def test_the_likelihood_and_the_latents_are_those_of_the_joint_normal(case, exposure):
     errors, dense = CASES[case]
@@ -129,6 +134,7 @@ def test_the_likelihood_and_the_latents_are_those_of_the_joint_normal(case, expo
     np.testing.assert_allclose(found[1].T.ravel(), sds, rtol=4 / np.sqrt(4000), atol=1e-6)
 
 
+@pytest.mark.once
 def test_the_priors_and_the_validation_sample_enter_as_documented():
     outside = latent_data(W, seed=1)
     errors = (outside[["u", "v"]] - outside[["u_true", "v_true"]].to_numpy()).dropna()
@@ -179,6 +185,7 @@ def test_the_script_which_samples_the_latents_has_the_same_posterior():
     assert np.ptp(gaps) < 1e-5
 
 
+@pytest.mark.once
 @compiles_sarme
 def test_integrating_by_eigenvalues_or_quadrature_and_sampling_the_latents_agree():
     links = networks.lattice(16)

@@ -43,7 +43,7 @@ def assert_close(found, exact):
 @pytest.mark.parametrize("tau", [-1.0, 0.3])
 def test_the_kernel(tau):
     rng = np.random.default_rng(0)
-    theta, directions, rows = (rng.normal(size=s) for s in ((3, 5), (20, 2, 3), (20, 2, 4)))
+    theta, directions, rows = (rng.normal(size=s) for s in ((3, 5), (20, 3, 3), (20, 3, 4)))
     weights, steps = rng.integers(3, size=(20, 5), dtype=np.uint8), rng.random(20) / 10
     path, total = [theta], np.zeros((3, 5))
     for i in range(20):
