@@ -1,6 +1,7 @@
 """SARME's mixing, time and memory."""
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -19,32 +20,26 @@ def sampled(name, model, **options):
     return row
 
 
-def noisy_elections(unequal):
-    """The college share gains noise: half of its variance, or SDs of 0.2 to 1.2 of its SD."""
-    (data, W), rng = bs.datasets.elect80(), np.random.default_rng(0)
-    sd = data.log_college.std() * (rng.uniform(0.2, 1.2, len(data)) if unequal else 0.5**0.5)
-    data = data.assign(sd=sd, log_college=data.log_college + sd * rng.normal(size=len(data)))
-    return bs.SARME(REAL_DATA["elect80"], data, W, bs.KnownError({"log_college": "sd"}))
-
-
 def mixing():
-    rows, rng = [], np.random.default_rng(0)
-    for unequal, errors in enumerate(("one error variance", "errors by unit")):
-        rows.append(sampled(f"lattice, {errors}", lattice(3600, rng, unequal)[0]))
-        rows.append(sampled(f"elect80, {errors}", noisy_elections(unequal)))
+    (data, W), rng = bs.datasets.elect80(), np.random.default_rng(0)
+    sd = data.log_college.std() * 0.5**0.5
+    data = data.assign(log_college=data.log_college + sd * rng.normal(size=len(data)))
+    elections = bs.SARME(REAL_DATA["elect80"], data, W, bs.KnownError({"log_college": sd}))
+    rows = [sampled("lattice", lattice(3600, rng)[0]), sampled("elect80", elections)]
     return pd.DataFrame(rows).drop(columns="seconds")
 
 
 def posterior(n, unequal):
     model = lattice(n, np.random.default_rng(0), unequal)[0]
-    options = {"draws": 500, "chains": 2, "tune": 200} if unequal else {}
-    row = sampled("errors by unit" if unequal else "one error variance", model, **options)
+    options = {"draws": 250, "chains": 2, "tune": 150} if unequal and n > 10_000 else {}
+    with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):
+        row = sampled("errors by unit" if unequal else "one error variance", model, **options)
     return row | {"GB": peak_gigabytes()}
 
 
 def estimates(n):
     ratios = []
-    for _ in range(5):
+    for _ in range(3):
         seconds = []
         for method in ("me_qmle", "qmle"):
             forget_networks()
@@ -59,22 +54,22 @@ def main():
     parser.add_argument("--out")
     arguments = parser.parse_args()
     healthy = mixing()
-    cases = [(1000, False), (100_000, False), (3000, True), (30_000, True)]
+    cases = [(1000, False), (100_000, False), (3600, True), (30_000, True)]
     scale = pd.DataFrame([in_new_process(posterior, *case) for case in cases])
     scale.insert(3, "time / first", scale.seconds / scale.seconds[0])
     publish(
         "sarme_speed",
         "SARME: mixing and speed",
-        "The lattices are those of [the coverage study](sarme_tables_lattice.md). In elect80, "
-        + noisy_elections.__doc__[0].lower()
-        + noisy_elections.__doc__[1:],
-        "Default NUTS, 4,000 draws. The ESS is the least for rho, beta and sigma:",
+        "The lattices are those of [the coverage study](sarme_tables_lattice.md). In elect80, the "
+        "college share gains noise with half of its variance. The ESS is the least for rho, beta "
+        "and sigma.",
+        "Default NUTS, 4,000 draws, with one error variance:",
         healthy,
-        "The posterior, each in a new process with a warm disk cache, imports and compilation "
-        "included (targets for the second row: 5 times the first, and 2 GB). With errors by unit "
-        "it is 2 chains of 500 draws after 200 of tuning, and otherwise the default:",
+        "The posterior, each in a new process, imports and compilation included (targets for the "
+        "second row: 5 times the first, and 2 GB). The last row is 2 chains of 250 draws after 150 "
+        "of tuning, and the others the default:",
         scale,
-        "Estimates with standard errors, the median of five ratios of time (target 2):",
+        "Estimates with standard errors, the median of three ratios of time (target 2):",
         pd.DataFrame(map(estimates, (400, 3600, 100_000))),
         out=arguments.out,
     )

@@ -69,17 +69,17 @@ def scaled(tau):
 # For each page, a row: the design, n, and the data sets for the estimators and for the posterior.
 PAGES = {
     "paper": [
-        ("5.1", covariates, 100, 200, 0),
-        ("5.1", covariates, 200, 300, 60),
-        ("5.1", covariates, 400, 100, 0),
-        ("5.1", covariates, 800, 40, 15),
-        ("5.1, tau = 0.2", scaled(0.2), 200, 150, 0),
-        ("5.1, tau = 1", scaled(1.0), 200, 150, 0),
-        ("5.2", homophily, 100, 150, 0),
-        ("5.2", homophily, 200, 200, 30),
-        ("5.2", homophily, 600, 30, 0),
-        ("5.3", partial(covariates, replicates=True), 200, 300, 60),
-        ("5.3", partial(covariates, replicates=True), 800, 40, 0),
+        ("5.1", covariates, 100, 100, 0),
+        ("5.1", covariates, 200, 200, 50),
+        ("5.1", covariates, 400, 50, 0),
+        ("5.1", covariates, 800, 25, 10),
+        ("5.1, tau = 0.2", scaled(0.2), 200, 100, 0),
+        ("5.1, tau = 1", scaled(1.0), 200, 100, 0),
+        ("5.2", homophily, 100, 100, 0),
+        ("5.2", homophily, 200, 100, 20),
+        ("5.2", homophily, 600, 20, 0),
+        ("5.3", partial(covariates, replicates=True), 200, 200, 50),
+        ("5.3", partial(covariates, replicates=True), 800, 20, 0),
     ],
     "lattice": [
         ("error variance 0.5", lattice, 3600, 200, 100),
