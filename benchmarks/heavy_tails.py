@@ -44,8 +44,8 @@ def fits(outliers, sets, posteriors):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--posteriors", type=int, default=30)
+    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--posteriors", type=int, default=20)
     parser.add_argument("--out")
     arguments = parser.parse_args()
     with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):

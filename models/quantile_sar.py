@@ -31,7 +31,7 @@ def quantile_sar(y, X, W, tau=0.5):
 
 if __name__ == "__main__":
     data, W = bs.datasets.boston()
-    y, X = np.log(data.CMEDV.to_numpy()), data[["RM", "LSTAT"]].to_numpy()
+    y, X = data.log_value.to_numpy(), data[["RM2", "log_LSTAT"]].to_numpy()
     idata = pm.sample(
         model=quantile_sar(y, X, W.sparse, 0.25), nuts_sampler="nutpie", random_seed=1
     )

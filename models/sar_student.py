@@ -30,6 +30,6 @@ def sar_student(y, X, W):
 
 if __name__ == "__main__":
     data, W = bs.datasets.boston()
-    model = sar_student(np.log(data.CMEDV.to_numpy()), data[["RM", "LSTAT"]].to_numpy(), W.sparse)
+    model = sar_student(data.log_value.to_numpy(), data[["RM2", "log_LSTAT"]].to_numpy(), W.sparse)
     idata = pm.sample(model=model, nuts_sampler="nutpie", random_seed=1)
     print(idata.posterior.mean(["chain", "draw"]))

@@ -45,6 +45,6 @@ def sarg(y, X, W, degree=2):
 
 if __name__ == "__main__":
     data, W = bs.datasets.boston()
-    model = sarg(np.log(data.CMEDV.to_numpy()), data[["RM", "LSTAT"]].to_numpy(), W.sparse)
+    model = sarg(data.log_value.to_numpy(), data[["RM2", "log_LSTAT"]].to_numpy(), W.sparse)
     idata = pm.sample(model=model, nuts_sampler="nutpie", random_seed=1)
     print(idata.posterior.mean(["chain", "draw"]))

@@ -13,7 +13,6 @@ from tests.cases import (
     ROOT,
     compiles_quantile,
     compiles_sar,
-    compiles_sarar,
     compiles_sarg,
     compiles_sarme,
 )
@@ -30,18 +29,20 @@ def test_examples_run_and_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_first_notebook_in_a_kernel():
-    notebook = nbformat.read(ROOT / "notebooks/first_posterior.ipynb", as_version=4)
+@pytest.mark.parametrize(
+    ("name", "words"), [("first_posterior", "by nuts"), ("two_modes", "several modes")]
+)
+def test_a_notebook_in_a_kernel(name, words):
+    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": ROOT}}).execute()
     outputs = str([cell.get("outputs") for cell in notebook.cells])
-    assert "by nuts" in outputs
+    assert words in outputs
     assert "image/png" in outputs
 
 
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        pytest.param("two_modes", "several modes", marks=compiles_sarar),
         pytest.param("error_covariance", "EBIC", marks=compiles_sarg),
         pytest.param("measurement_error", "up to rotation", marks=compiles_sarme),
         pytest.param("quantile_effects", "sandwich-adjusted", marks=compiles_quantile),
