@@ -78,9 +78,11 @@ class QuantileSAR(Model):
 
             return sandwiched(problem, program, curves["rho"], x)
 
-        adjustment = Adjustment(stretch, _ADJUSTED, thin_tail(problem))
+        adjustment = Adjustment(stretch, _ADJUSTED)
         text = target.priors.describe(self._problem)
-        return problem, GeneralRoute(self._problem.engines, text, variant, adjustment)
+        return problem, GeneralRoute(
+            self._problem.engines, text, variant, adjustment, thin_tail(problem)
+        )
 
     def across(
         self,

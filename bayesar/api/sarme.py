@@ -24,6 +24,10 @@ from bayesar.linalg.logdet import Engine
 from bayesar.linalg.spectral import symmetric_part
 
 _EXPOSURES = ("spatial", "independent")
+_SHARED_LINKS = (
+    "This posterior takes the positions' errors as independent of Wy, though both come from the "
+    "same links. That can bias rho downwards. Compare it with 'me_qmle', which allows for it."
+)
 _LATENT_ENTRIES = 3_000_000  # Units times draws, in `latent`.
 
 
@@ -92,8 +96,9 @@ class SARME(Model):
 
             return LatentVariant.of(problem, exposure, target)
 
+        cautions = [] if measurement.with_lag is None else [_SHARED_LINKS]
         text = target.priors.describe(lag) | exposure.describe(target.priors)
-        return problem, GeneralRoute(engines, text, variant)
+        return problem, GeneralRoute(engines, text, variant, cautions=cautions)
 
     def _latent(self, values: dict[str, Array], alpha: float) -> pd.DataFrame:
         measurement, reach = self._measurement, critical_value(alpha)

@@ -108,7 +108,6 @@ class Adjustment:
 
     apply: Callable[["Program", Mapping[str, Curve], Array], Array]
     note: str
-    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -119,6 +118,8 @@ class GeneralRoute:
     #: It is made only when it is wanted, since it imports PyMC.
     variant: Callable[[], Variant]
     adjustment: Adjustment | None = None
+    #: What every posterior of this model must warn of.
+    cautions: Sequence[str] = ()
 
     def describe_priors(self) -> dict[str, str]:
         return self.priors
@@ -173,7 +174,7 @@ class GeneralRoute:
             if not all((nearest == k).any(axis=1).all() for k in range(len(ground.modes))):
                 fault = f"it has several modes ({ground}), and the chains do not move between them"
                 faults.append((fault, "a prior on rho that keeps to one mode, for each in turn"))
-        accuracy, warnings = ground.accuracy(values), []
+        accuracy, warnings = ground.accuracy(values), list(self.cautions)
         for name in sorted(ground.curves.keys() & {"rho", "lam"}):
             mean, bound = values[name].mean(), 1 / ground.curves[name].radius
             if bound - abs(mean) < _PILED * values[name].std():
@@ -181,7 +182,6 @@ class GeneralRoute:
         if self.adjustment:
             values = program.values(self.adjustment.apply(program, ground.curves, x))
             notes.append(self.adjustment.note)
-            warnings += self.adjustment.warnings
         for message in warnings:
             warn(message)
         return Sampled(values, stats, "nuts", accuracy, notes + warnings, faults)

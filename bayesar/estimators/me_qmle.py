@@ -5,6 +5,9 @@ With X seen with error, r = y - rho W y - X beta, and Omega the sum of the units
     l = log|I - rho W| - n/2 log(2 pi sigma2) - (r'r - beta'Omega beta) / (2 sigma2)
 
 has, given the outcome, the expectation of the likelihood with the true X.
+
+That needs the errors to be uncorrelated with Wy. Positions estimated from the links are not: with c
+the sum of those covariances, rho's score is short by c'beta / sigma2, which is added back here.
 """
 
 from dataclasses import dataclass
@@ -14,18 +17,20 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from bayesar.errors import InputError, listing
-from bayesar.estimators.likelihood import log_likelihood
+from bayesar.estimators.likelihood import Likelihood, Maximum, log_likelihood
 from bayesar.estimators.multipliers import Multipliers
 from bayesar.estimators.problem import Fit, Point, Problem, least_sum_of_squares
 from bayesar.estimators.qmle import edge_warnings, fit_qmle, maximise, rivals
 from bayesar.estimators.search import SCAN
 from bayesar.inputs.measurement import Measurement
 from bayesar.linalg import Array
+from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.probes import Traces, covariance_from_traces
 
 #: Under this many of its own standard errors above zero, a reliability makes the correction wild.
 _FIRM = 3.0
+_MOST_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,11 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
         raise _too_large(
             problem, reliability, "than the outcome allows, for sigma2 is not positive"
         )
-    maxima, likelihood, accuracy = maximise(lag, correction)
+    if (with_lag := problem.measurement.with_lag) is None:
+        maxima, likelihood, accuracy = maximise(lag, correction)
+    else:
+        for_lag, for_y = with_lag.sum(axis=0) @ (inverse @ corrected)[problem.columns]
+        maxima, likelihood, accuracy = _with_term(lag, correction, Polynomial([for_y, -for_lag]))
     rho = maxima[0].rho
     point = Point(rho, 0.0, inverse @ corrected @ [-rho, 1], float(squares(rho)) / n)
 
@@ -101,6 +110,26 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
         accuracy,
         {"reliability": float(reliability)},
         log_likelihood=partial(_corrected_log_likelihood, problem, point),
+    )
+
+
+def _with_term(
+    lag: Problem, correction: Polynomial, term: Polynomial
+) -> tuple[list[Maximum], Likelihood, Accuracy]:
+    """A root of rho's score plus term / sigma2. It is the peak of a likelihood whose correction
+    gains twice the term's integral from that root."""
+    rho = 0.0
+    for _ in range(_MOST_ROUNDS):
+        with np.errstate(invalid="ignore"):
+            found = maximise(lag, correction + 2 * term.integ(lbnd=rho))
+        if not found[0]:
+            break
+        before, rho = rho, found[0][0].rho
+        if abs(rho - before) * lag.engines["rho"].network.radius < 1e-6:
+            return found
+    raise InputError(
+        "me_qmle finds no rho: given the positions, Wy has too little variation of its own. Add a "
+        "covariate that matters, or lower dim."
     )
 
 
@@ -154,6 +183,9 @@ def _sandwich(problem: LatentProblem, point: Point, curve: Curve, seed: int) -> 
     hessian[1:-1, 1:-1] -= loading.T @ problem.total @ loading
     hessian[0, 0] += square
     hessian[0, -1], hessian[-1, 0], hessian[-1, -1] = trace, trace, n / 2
+    if (with_lag := problem.measurement.with_lag) is not None:
+        scores[:, 0] += with_lag @ slopes / point.sigma
+        hessian[0, 1:-1] -= with_lag.sum(axis=0) @ loading / point.sigma
     units = np.diag([1.0, *[0.0] * lag.p, point.sigma2])
     units[1:-1, 1:-1] = point.sigma * inverse
     influence = units @ np.linalg.inv(hessian)

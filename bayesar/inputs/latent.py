@@ -12,7 +12,7 @@ from bayesar.inputs.error_sources import Seen, Source
 from bayesar.inputs.formula import as_frame, parse, terms_using
 from bayesar.inputs.measurement import Measurement
 from bayesar.inputs.prepare import Inputs
-from bayesar.linalg import embedding
+from bayesar.linalg import Array, embedding
 from bayesar.linalg.thin import independent_columns, r_factor
 
 MOST_LATENT = 10
@@ -38,7 +38,7 @@ def with_latents(
     """`prepare` takes the table, and the names of further columns that no unit may lack."""
     if isinstance(errors, Homophily):
         inputs = prepare(data, ())
-        measurement = _positions(inputs.weights["W"], errors._dim)
+        measurement = _positions(inputs.weights["W"], inputs.y, errors._dim)
         if inputs.intercept is not None:
             measurement = _without_constant(measurement)
         inputs = _with_columns(inputs, measurement.names)
@@ -104,7 +104,7 @@ def _require_numbers_without_lags(names: list[str], labels: list[str]) -> None:
             )
 
 
-def _positions(W: sparse.csr_array, dimension: int | None) -> Measurement:
+def _positions(W: sparse.csr_array, y: Array, dimension: int | None) -> Measurement:
     n, notes = W.shape[0], []
     A = sparse.csr_array((np.ones(W.nnz), W.indices, W.indptr), W.shape)
     if one_way := (A != A.T).nnz // 2:
@@ -141,7 +141,7 @@ def _positions(W: sparse.csr_array, dimension: int | None) -> Measurement:
     )
     names = [f"position_{k + 1}" for k in range(dimension)]
     measurement = Measurement.of_known(names, U, embedding.position_covariances(U), *notes)
-    return replace(measurement, advice="Lower dim")
+    return replace(measurement, with_lag=embedding.lag_covariances(W, U, y), advice="Lower dim")
 
 
 def _without_constant(positions: Measurement) -> Measurement:
@@ -155,7 +155,8 @@ def _without_constant(positions: Measurement) -> Measurement:
     note = "One direction of the positions is nearly constant, and is left to the intercept."
     rest = U @ turn, turn.T @ positions.known @ turn
     kept = Measurement.of_known(positions.names[:-1], *rest, *positions.notes, note)
-    return replace(kept, advice=positions.advice)
+    assert positions.with_lag is not None
+    return replace(kept, with_lag=positions.with_lag @ turn, advice=positions.advice)
 
 
 def _with_columns(inputs: Inputs, names: list[str]) -> Inputs:

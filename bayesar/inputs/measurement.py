@@ -55,6 +55,8 @@ class Measurement:
     #: The user's priors on the errors' SDs, by name, where there is no sample.
     priors: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    #: The covariance of each unit's errors with its Wy (unit, d), where there is any.
+    with_lag: Array | None = None
     #: What to try if the errors are too large for the covariates' own variance.
     advice: str = "Check that SDs were not given as variances, or the reverse"
 

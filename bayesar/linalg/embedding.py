@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse import linalg as spla
 
 from bayesar.linalg import Array, lanczos
+from bayesar.linalg.spectrum import row_of_each_link
 
 _HELD_OUT, _SPLITS = 0.1, 3
 
@@ -25,6 +26,17 @@ def positions(A: sparse.csr_array, dimension: int) -> Array:
     """The adjacency spectral embedding, each column signed so that its cubes sum above zero."""
     values, vectors = _top(A, dimension, 1e-9)
     return vectors * np.sqrt(values.clip(0)) * np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)
+
+
+def lag_covariances(W: sparse.csr_array, U: Array, y: Array) -> Array:
+    """For each node, the covariance of its position's error with (Wy)_i. Both are sums over the
+    same random links: it is (U'U)^-1 sum_j w_ij (1 - p_ij) y_j U_j, with y_j taken about (Wy)_i if
+    the rows are standardised, since a link then takes weight from the others."""
+    rows = row_of_each_link(W)
+    centre = W @ y if np.allclose(W.sum(axis=1)[rows], 1) else np.zeros_like(y)
+    absent = 1 - np.sum(U[rows] * U[W.indices], axis=1).clip(0, 1)
+    terms = W.data * absent * (y[W.indices] - centre[rows])
+    return sparse.csr_array((terms, W.indices, W.indptr), W.shape) @ U @ np.linalg.inv(U.T @ U)
 
 
 def is_disassortative(A: sparse.csr_array, least_kept: float) -> bool:

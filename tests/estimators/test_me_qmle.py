@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, sparse
 
 import bayesar as bs
+from bayesar.inputs.weights import row_standardised
 from bayesar.linalg import embedding
 from tests.cases import jacobian, model_of, weights_of_kind
 from tests.latent_cases import ERRORS, latent_data
@@ -242,3 +243,17 @@ def test_a_labelled_covariance_is_read_by_label():
 def test_an_offset_that_would_count_as_noise_warns(errors):
     with pytest.warns(bs.BayesarWarning, match="counts as error"):
         bs.SARME(FORMULA, DATA.assign(u=DATA.u + 1, u_2=DATA.u_2 + 1), W, errors)
+
+
+def test_the_positions_covariance_with_the_lag_is_the_one_across_networks():
+    rng = np.random.default_rng(0)
+    true, _ = dot_product_graph(400, rng)
+    y, products, claimed = true @ [3, -3] + rng.normal(size=400), [], []
+    P = true @ true.T * (1 - np.eye(400))
+    for _ in range(5):
+        A = dot_product_graph(400, rng)[1]
+        U, weights = embedding.positions(A, 2), row_standardised(A)
+        left, _, right = np.linalg.svd(U.T @ true)
+        products.append((weights @ y - P @ y / P.sum(axis=1)) @ (U @ left @ right - true))
+        claimed.append(embedding.lag_covariances(weights, U, y).sum(axis=0) @ left @ right)
+    np.testing.assert_allclose(np.mean(claimed, axis=0), np.mean(products, axis=0), rtol=0.15)
