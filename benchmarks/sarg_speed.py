@@ -81,7 +81,7 @@ def main():
         "The QMLE with sandwich standard errors at n = 1,500, from the DataFrame, over one dense "
         "symmetric eigendecomposition (the median of three; target 5):",
         estimates,
-        "The posterior, each in a new process with a warm disk cache, imports and compilation "
+        "The posterior, each in a new process, imports and compilation "
         "included (targets: 5 times the first, and 2 GB):",
         scale,
         out=arguments.out,

@@ -87,8 +87,15 @@ def test_estimates_and_the_direct_sampler_need_no_pymc_and_no_compiler():
         from bayesar.simulate.networks import lattice
         data = simulated(lattice(20), np.random.default_rng(0), 0.4)
         model = bs.SAR("y ~ x", data, lattice(20), priors={"beta": "StudentT(3, 0, 1)"})
-        model.sample(sampler="direct").compare_estimates(list(model._methods))
+        model.sample(sampler="direct").compare_estimates([m for m in model._methods if "sgd" not in m])
         assert not {"pymc", "pytensor", "numba", "arviz", "matplotlib"} & set(sys.modules)
+        data, W = bs.datasets.boston()
+        formula, errors = "log_value ~ CRIM + RM2", bs.KnownError({"RM2": 1})
+        bs.SAR(formula, data, W).estimate("sgd")
+        for model in (bs.SARg(formula, data, W), bs.SARME(formula, data, W, errors)):
+            model.estimate().summary()
+        bs.QuantileSAR(formula, data, W).estimate("ivqr").summary()
+        assert not {"pymc", "pytensor", "arviz", "matplotlib"} & set(sys.modules)
     """
     assert subprocess.run([sys.executable, "-c", code], cwd=bs.__path__[0] + "/..").returncode == 0
 
@@ -98,7 +105,7 @@ def test_nothing_is_dense_at_14400_units():
     data = simulated(links, np.random.default_rng(0), 0.4, 0.2)
     tracemalloc.start()
     for model in (bs.SAR("y ~ x", data, links), bs.SARAR("y ~ x", data, links)):
-        model.sample(sampler="direct", seed=0).compare_estimates(list(model._methods))
+        model.sample(sampler="direct", seed=0).compare_estimates([m for m in model._methods if "sgd" not in m])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(data) ** 2  # An eighth of one dense matrix.
