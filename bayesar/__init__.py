@@ -1,16 +1,19 @@
 """Bayesian spatial autoregressive models in PyMC, beside their frequentist estimators.
 
-The names here are the public interface. The subpackages, `datasets` apart, are private.
+The names here are the public interface. Subpackages are private, but for `datasets` and `simulate`.
 """
 
 from typing import TYPE_CHECKING, Any
 
-from bayesar import datasets
+from bayesar import datasets, simulate
+from bayesar.api.comparison import compare
+from bayesar.api.prior_study import prior_grid
 from bayesar.api.quantile import QuantileSAR
 from bayesar.api.sar import SAR
 from bayesar.api.sarar import SARAR, SEM
 from bayesar.api.sarg import SARg
 from bayesar.api.sarme import SARME
+from bayesar.api.saved import load
 from bayesar.api.stream import Stream
 from bayesar.bayes.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
@@ -38,7 +41,11 @@ __all__ = [
     "SARg",
     "Stream",
     "Validation",
+    "compare",
     "datasets",
+    "load",
+    "prior_grid",
+    "simulate",
 ]
 
 

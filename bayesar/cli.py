@@ -27,8 +27,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _demo(out: Path) -> None:
-    from bayesar.report.densities import plot_densities
-
     if not out.parent.is_dir() or out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise bs.InputError(
             f"--out must be a .png, .pdf or .svg in a folder that exists, not {out}."
@@ -42,6 +40,5 @@ def _demo(out: Path) -> None:
     table = post.compare_estimates(_DEMO_METHODS)
     print("\nThe posterior beside point estimates. A distance is from its mean, in its SDs.\n")
     print(table.T.to_string(float_format="{:.3f}".format))
-    draws = dict(zip(post._labels, post._values, strict=True))
-    plot_densities(draws, table[_DEMO_METHODS], f"Columbus crime: {model!r}").savefig(out, dpi=110)
+    post.plot(methods=_DEMO_METHODS).savefig(out, dpi=110)
     print(f"\nThe plot is in {out}")

@@ -3,8 +3,11 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -18,8 +21,25 @@ class BayesarWarning(UserWarning):
     """A result was returned, but read this before you rely on it."""
 
 
+_collecting: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list, and do not issue them."""
+    messages: list[str] = []
+    token = _collecting.set(messages)
+    try:
+        yield messages
+    finally:
+        _collecting.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a warning that points at the user's line, however deep it arose."""
+    if (messages := _collecting.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     ours = ("bayesar", "functools", "contextlib")
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ours:
@@ -49,6 +69,19 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     if most is not None and value > most:
         raise InputError(f"{name} can be at most {most:,}, not {value:,}.")
     return int(value)
+
+
+def real_number(name: str, value: Any, least: float = -np.inf, most: float = np.inf) -> float:
+    if not (isinstance(value, Real) and np.isfinite(x := float(value)) and least <= x <= most):
+        within = f" from {least:.3g} to {most:.3g}" if np.isfinite(least) else ""
+        raise InputError(f"{name} must be a finite number{within}, not {value!r}.")
+    return x
+
+
+def fixed_seed(seed: Any) -> int:
+    """A whole number, which every part of a study can be seeded from."""
+    rng = random_generator(seed)
+    return int(seed if isinstance(seed, Integral) else rng.integers(2**63))
 
 
 def random_generator(seed: Any) -> np.random.Generator:

@@ -5,51 +5,20 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import bayesar as bs
 from bayesar.inputs.weights import row_standardised
 from bayesar.simulate import networks
 from benchmarks.shared import publish
 
-NORMAL, SKEWED = stats.norm(), stats.chi2(3, -3 / 6**0.5, 6**-0.5)
-# The law of the shock, how much of it the slopes take, and how much rho takes.
-SETTINGS = {
-    1: (NORMAL, 0.0, 0.0),
-    2: (NORMAL, 0.1, 0.0),
-    3: (NORMAL, 0.1, 0.1),
-    4: (SKEWED, 0.1, 0.0),
-    5: (SKEWED, 0.1, 0.1),
-}
-
-
-def parameters(setting, shock):
-    _, slopes, lag = SETTINGS[setting]
-    return {
-        "rho": 0.3 + lag * shock,
-        "beta[Intercept]": 0.5 + shock,
-        "beta[x1]": 0.5 + slopes * shock,
-        "beta[x2]": -0.5 + slopes * shock,
-    }
-
-
-def paper_data(setting, W, rng):
-    """Each unit has the parameters of its own shock (equation 3.17)."""
-    X = rng.uniform(-1, 1, (2, W.shape[0]))
-    rho, *beta = parameters(setting, SETTINGS[setting][0].rvs(W.shape[0], rng)).values()
-    y = own = beta[0] + beta[1] * X[0] + beta[2] * X[1]
-    for _ in range(40):
-        y = own + rho * (W @ y)
-    return pd.DataFrame({"y": y, "x1": X[0], "x2": X[1]})
-
 
 def study(setting, side, taus, methods, sets):
     W, rng, rows = row_standardised(networks.lattice(side)), np.random.default_rng(setting), []
     for _ in range(sets):
-        data = paper_data(setting, W, rng)
+        data = bs.simulate.quantile_data(W, setting, seed=rng)[0]
         for tau in taus:
             model = bs.QuantileSAR("y ~ x1 + x2", data, W, tau)
-            truth = pd.Series(parameters(setting, SETTINGS[setting][0].ppf(tau)))
+            truth = pd.Series(bs.simulate.quantile_data(networks.lattice(2), setting, tau)[1])
             for method in methods:
                 if method == "posterior":
                     table = model.sample(600, 1, rng, progressbar=False, tune=200).summary()
@@ -99,7 +68,7 @@ def main():
         second, third = (
             pd.concat(
                 study(setting, side, (tau,), methods, sets).assign(tau=tau)
-                for setting in SETTINGS
+                for setting in range(1, 6)
                 for tau in (0.1, 0.75)
             ).pipe(lambda table: table[list(first)])
             for side, methods, sets in (

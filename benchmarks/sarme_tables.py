@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 import bayesar as bs
 from bayesar.inputs.weights import row_standardised
@@ -14,40 +13,19 @@ from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome
 from benchmarks.shared import publish
 
-SLOPES = ["u1", "u2", "z1", "z2"]
-# Rows whose products are the block probabilities of the paper's section 5.2.
-POSITIONS = np.array([[0.7, 0.2], [0.1, 0.6], [0.2, 0.2], [0.5, 0.5]])
-
-
-def undirected(probabilities, rng):
-    upper = np.triu(rng.random(probabilities.shape) < probabilities, 1)
-    return sparse.csr_array(1.0 * (upper | upper.T))
-
 
 def covariates(n, rng, cov=((0.5, 0.4), (0.4, 0.5)), replicates=False):
     """Section 5.1; or with four replicates, section 5.3."""
-    block = np.arange(n) % 4
-    links = undirected(np.where(block == block[:, None], 0.8, 0.4), rng)
-    true = rng.multivariate_normal(np.zeros(4), 0.4 * np.eye(4) + 0.8, n)
-    data = pd.DataFrame(true, columns=SLOPES)
-    data["y"] = outcome(row_standardised(links), true.sum(axis=1), rng.normal(size=n), 0.4)
-    for suffix in ("", "_1", "_2", "_3", "_4"):
-        data[[f"u1{suffix}", f"u2{suffix}"]] = true[:, :2] + rng.multivariate_normal([0, 0], cov, n)
+    data, links, truth = bs.simulate.noisy_data(n, cov, rng)
     errors = bs.KnownError(["u1", "u2"], cov=cov)
     if replicates:
         errors = bs.Replicates({u: [f"{u}_{k}" for k in range(1, 5)] for u in ("u1", "u2")})
-    model = bs.SARME("y ~ 0 + u1 + u2 + z1 + z2", data, links, errors)
-    return model, {"rho": 0.4} | {f"beta[{name}]": 1.0 for name in SLOPES}
+    return bs.SARME("y ~ 0 + u1 + u2 + z1 + z2", data, links, errors), truth
 
 
 def homophily(n, rng):
-    """Section 5.2. It does not say how Z follows U: here each column is U's plus N(0, 1)."""
-    U = POSITIONS[np.arange(n) % 4]
-    links, Z = undirected(U @ U.T, rng), U + rng.normal(size=(n, 2))
-    y = outcome(row_standardised(links), U @ [1, 2] + Z @ [0.2, -0.3], rng.normal(0, 0.8, n), 0.4)
-    data = pd.DataFrame({"y": y, "z1": Z[:, 0], "z2": Z[:, 1]})
-    model = bs.SARME("y ~ 0 + z1 + z2", data, links, bs.Homophily(2), exposure="independent")
-    return model, {"rho": 0.4, "beta[z1]": 0.2, "beta[z2]": -0.3}
+    data, links, truth = bs.simulate.homophily_data(n, rng)
+    return bs.SARME("y ~ 0 + z1 + z2", data, links, bs.Homophily(2), exposure="independent"), truth
 
 
 def lattice(n, rng, unequal=False, **keywords):

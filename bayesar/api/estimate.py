@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesar.api.impacts import of_estimate
 from bayesar.api.tables import critical_value, noted, tail
 from bayesar.errors import InputError, unknown, warn
 from bayesar.estimators.likelihood import log_likelihood
@@ -114,6 +115,12 @@ class Figures:
             notes.append(f"Estimated traces leave about {error:.2%} of error in the SEs.")
         return noted(table, notes)
 
+    def _repr_html_(self) -> str | None:
+        try:
+            return self.summary()._repr_html_()
+        except InputError:  # With no standard errors, the plain text serves.
+            return None
+
     def __repr__(self) -> str:
         return f"Estimate of {self._subject} by {self.method}\n{self.params.to_string()}"
 
@@ -142,6 +149,11 @@ class Estimate(Figures):
     @property
     def aic(self) -> float:
         return 2 * len(self._labels) - 2 * self.llf
+
+    def impacts(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Direct, indirect and total effects by (term, effect), with delta-method errors."""
+        with one_blas_thread():
+            return of_estimate(self, alpha)
 
     @property
     def resid(self) -> pd.Series:

@@ -1,33 +1,44 @@
 """What every model does: check its inputs, give point estimates, and sample its posterior."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property, partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from bayesar.analysis.checks import replicates
+from bayesar.analysis.filters import Values
+from bayesar.analysis.joint_prior import JointPrior, Single
+from bayesar.analysis.law import Law
+from bayesar.analysis.student_law import StudentLaw
 from bayesar.api.estimate import Estimate
+from bayesar.api.groups import of_draws, of_units
 from bayesar.api.posterior import Posterior
+from bayesar.api.prior_study import PriorStudy, prior_study
+from bayesar.api.tables import noted, tail, titled
+from bayesar.bayes.compat import inference_data
 from bayesar.bayes.gaussian import GaussianRoute
 from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Request, Route
-from bayesar.bayes.student import student_route
+from bayesar.bayes.student import nu_prior, student_route
 from bayesar.bayes.target import Target
-from bayesar.bayes.verdict import complaint
-from bayesar.errors import InputError, random_generator, unknown, warn, whole_number
+from bayesar.errors import InputError, fixed_seed, random_generator, unknown, warn, whole_number
 from bayesar.estimators.problem import Fit, Problem
 from bayesar.estimators.student import fit_student
 from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
+from bayesar.linalg.fill import require_memory
 from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network
 from bayesar.linalg.work import one_blas_thread, progress
 
 _SAMPLERS = ("auto", "nuts", "direct")
+_COPIES = 12  # Of the draws, that sampling and diagnostics hold at once.
 
 
 class Model:
@@ -36,10 +47,13 @@ class Model:
     #: The model's spatial parameters.
     _spatial: ClassVar[tuple[str, ...]]
     _families: ClassVar[tuple[str, ...]] = ("normal",)
-    #: The kinds of plot that its posterior has.
+    _equation: ClassVar[str]
+    #: The kinds of plot that its posterior has, beside those of every model.
     _plots: ClassVar[tuple[str, ...]] = ("qq",)
     #: How the labels start that a posterior's tables leave to its `idata`.
     _unlisted: ClassVar[tuple[str, ...]] = ()
+    #: The arguments that choose the variant, as a saved file has them.
+    _options: Mapping[str, Any] = {}
 
     def __init__(
         self,
@@ -54,6 +68,7 @@ class Model:
         standardize: bool | str = "auto",
         missing: str = "raise",
         logdet: str = "auto",
+        M: Any = None,
     ) -> None:
         """
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
@@ -67,36 +82,96 @@ class Model:
         standardize: whether to divide each row of W by its sum; "auto" does so for 0/1 links.
         missing: "raise", or "drop" to remove incomplete rows from the data and from W.
         logdet: "auto", "eigen", "cholesky", "lu" or "trace".
+        M: for SARAR, the disturbances' weights, if they are not W.
         """
+        if M is not None and len(self._spatial) < 2:
+            raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
         if family not in self._families:
             raise unknown(f"{type(self).__name__} family", family, self._families)
-        self.formula, self.family = formula, family
+        self.formula = formula
+        self._options, self._logdet = {**self._options, "family": family}, logdet
+        prepared = partial(
+            prepare,
+            formula,
+            weights={"W": W} | ({} if M is None else {"M": M}),
+            spatial_parameters=len(self._spatial),
+            durbin=durbin,
+            ids=ids,
+            standardize=standardize,
+            missing=missing,
+        )
         with one_blas_thread():
-            prepared = partial(
-                prepare,
-                formula,
-                weights={"W": W} | self._other_weights(),
-                spatial_parameters=len(self._spatial),
-                durbin=durbin,
-                ids=ids,
-                standardize=standardize,
-                missing=missing,
-            )
-            self._inputs = inputs = self._read(data, prepared)
-            matrices = {"rho": self.W, "lam": inputs.weights.get("M", self.W)}
-            engines = {name: Engine(Network.of(matrices[name]), logdet) for name in self._spatial}
-            self._problem = Problem(inputs.X, inputs.y, engines, inputs.intercept)
-            self._estimand, self._route = self._set_up(priors)
+            self._assemble(self._read(data, prepared), priors)
 
     def _read(self, data: Any, prepare: Callable[..., Inputs]) -> Inputs:
         return prepare(data)
 
-    def _set_up(self, priors: Any) -> tuple[Any, Route]:
-        """What the estimators are given, and the route to the posterior."""
+    def _assemble(self, inputs: Inputs, priors: Any) -> None:
+        self._inputs = inputs
+        matrices = {"rho": self.W, "lam": inputs.weights.get("M", self.W)}
+        engines = {name: Engine(Network.of(matrices[name]), self._logdet) for name in self._spatial}
+        self._problem = Problem(inputs.X, inputs.y, engines, inputs.intercept)
+        self._take(priors)
+
+    def _take(self, priors: Any) -> None:
+        self._estimand, self._target, self._route = self._set_up(priors)
+        #: The user's priors, read.
+        self._spec = priors if isinstance(priors, str | None) else self._target.priors.given
+
+    def _set_up(self, priors: Any) -> tuple[Any, Target, Route]:
+        """What the estimators are given, the priors, and the route to the posterior."""
         problem, labels = self._problem, self._inputs.labels
         if self.family == "t":
-            return problem, student_route(priors, problem, labels)
-        return problem, GaussianRoute(Target(problem, resolve(priors, problem, labels)))
+            return problem, *student_route(priors, problem, labels)
+        target = Target(problem, resolve(priors, problem, labels))
+        return problem, target, GaussianRoute(target)
+
+    def __getstate__(self) -> dict[str, Any]:
+        made = ("_estimand", "_target", "_route", "pymc_model")
+        return {name: value for name, value in vars(self).items() if name not in made}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._take(self._spec)
+
+    def _with_priors(self, priors: Any) -> Self:
+        other = object.__new__(type(self))
+        other.__setstate__(self.__getstate__() | {"_spec": priors})
+        return other
+
+    def _for_more_units(self, errors: Any) -> Self:
+        """A copy that is to read a larger table."""
+        if errors is not None:
+            raise InputError(f"errors= is for SARME, and this is {self!r}. Leave it out.")
+        return copy(self)
+
+    def _carried_to(self, wider: Self, draws: Values) -> Values:
+        """The draws as that copy understands them."""
+        return draws
+
+    def _require_law(self) -> None:
+        """Raise if the model does not give the outcome a distribution."""
+
+    def _law(self, draws: Values) -> Law:
+        self._require_law()
+        return (StudentLaw if self.family == "t" else Law)(
+            self._problem, self._inputs.labels, draws
+        )
+
+    def _joint_prior(self) -> JointPrior:
+        nu = [Single("nu", *nu_prior(self._target))] if self.family == "t" else []
+        return JointPrior.of(self._target, *nu)
+
+    @property
+    def _terms(self) -> list[str]:
+        """The columns of X that have impacts."""
+        labels, intercept = self._inputs.labels, self._inputs.intercept
+        return [k[5:-1] for j, k in enumerate(labels) if k.startswith("beta[") and j != intercept]
+
+    @property
+    def _also_modelled(self) -> Array:
+        """The columns that the likelihood is for, beside the outcome."""
+        return np.zeros((self._problem.n, 0))
 
     def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
         """Errors made standard, at the mean of these draws."""
@@ -108,8 +183,9 @@ class Model:
     def _latent(self, values: dict[str, Array], alpha: float) -> pd.DataFrame:
         raise InputError(f"{self!r} has no latent covariates. SARME is the model that has.")
 
-    def _other_weights(self) -> dict[str, Any]:
-        return {}
+    @property
+    def family(self) -> str:
+        return self._options["family"]
 
     @property
     def W(self) -> sparse.csr_array:
@@ -181,30 +257,107 @@ class Model:
         "auto" is NUTS, unless the posterior has several modes. `tune`, `target_accept` and `cores`
         are for NUTS.
         """
-        if sampler not in _SAMPLERS:
-            raise unknown("sampler", sampler, _SAMPLERS)
-        valid = isinstance(target_accept, Real) and 0 < float(target_accept) < 1
-        if not (valid or target_accept is None):
-            raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-        request = Request(
-            whole_number("draws", draws, 1),
-            whole_number("chains", chains, 1),
-            random_generator(seed),
-            sampler,
-            progressbar,
-            whole_number("tune", tune, 1),
-            target_accept,
-            None if cores is None else whole_number("cores", cores, 1),
-        )
+        request = _request(draws, chains, seed, sampler, progressbar, tune, target_accept, cores)
+        size = 8 * _COPIES * request.draws * request.chains * (self._problem.p + 4)
+        require_memory(size, f"{chains} chains of {draws:,} draws", "Ask for fewer.")
         with one_blas_thread(), progress(progressbar):
             sampled = self._route.sample(request)
         sampled.accuracy.warn_if_short()
         post = Posterior(self, sampled)
-        if message := complaint(sampled, post._checks, isinstance(self._route, GaussianRoute)):
-            sampled.notes.append(message)
-            warn(message)
+        if post._complaint:
+            warn(post._complaint)
         return post
+
+    def prior_predictive(self, draws: int = 500, seed: Any = None) -> Any:
+        """Parameters from the priors and outcomes from them, as ArviZ's groups `prior` and
+        `prior_predictive`, beside `observed_data`."""
+        self._require_law()
+        draws, rng, prior = (
+            whole_number("draws", draws, 1),
+            random_generator(seed),
+            self._joint_prior(),
+        )
+        prior.require_proper("A prior predictive draw")
+        require_memory(16 * draws * self._problem.n, f"{draws:,} draws of y", "Ask for fewer.")
+        with one_blas_thread():
+            values = prior.draw(draws, rng)
+            y, units = replicates(self._law(values), rng), self._inputs.units
+        return inference_data(
+            {
+                "prior": of_draws({label: value[None] for label, value in values.items()}),
+                "prior_predictive": of_units(y[None], units).to_dataset(),
+                "observed_data": of_units(self._inputs.y.copy(), units).to_dataset(),
+            }
+        )
+
+    def prior_study(
+        self,
+        priors: Mapping[Any, Any],
+        executor: Any = None,
+        *,
+        baseline: Any = None,
+        checkpoint: Any = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: Any = 0,
+        sampler: str = "auto",
+        progressbar: bool = True,
+        **options: Any,
+    ) -> PriorStudy:
+        """Fit the model under each named set of priors, written as for `priors=`.
+
+        executor: any `concurrent.futures` executor, or a Dask client.
+        baseline: the name of the set that shifts are measured from; by default the first.
+        checkpoint: a file that keeps finished fits, so that a study that was killed can go on.
+        The rest are those of `sample`, but "auto" is the direct sampler wherever that applies.
+        """
+        tail(alpha)
+        options = self._study_options(draws=draws, chains=chains, sampler=sampler, **options)
+        options["seed"] = fixed_seed(seed)
+        with progress(progressbar):
+            return prior_study(self, priors, executor, checkpoint, baseline, alpha, options)
+
+    def _study_options(self, **options: Any) -> dict[str, Any]:
+        """Those of `sample`, checked once for many fits."""
+        accepted = ["draws", "chains", "sampler", "tune", "target_accept", "cores"]
+        for option in options.keys() - accepted:
+            raise unknown("sampling option", option, accepted)
+        if _request(**options).sampler == "auto" and isinstance(self._route, GaussianRoute):
+            return options | {"sampler": "direct"}
+        return options
+
+    def _repr_html_(self) -> str:
+        notes = [f"{self._equation}.", *self._inputs.notes]
+        return titled(repr(self), noted(self.priors.to_frame("prior"), notes))
 
     def __repr__(self) -> str:
         family = "" if self.family == "normal" else f", family={self.family!r}"
         return f"{type(self).__name__}({self.formula!r}{family})"
+
+
+def _request(
+    draws: int = 1000,
+    chains: int = 4,
+    seed: Any = None,
+    sampler: str = "auto",
+    progressbar: bool = True,
+    tune: int = 500,
+    target_accept: float | None = None,
+    cores: int | None = None,
+) -> Request:
+    if sampler not in _SAMPLERS:
+        raise unknown("sampler", sampler, _SAMPLERS)
+    valid = isinstance(target_accept, Real) and 0 < float(target_accept) < 1
+    if not (valid or target_accept is None):
+        raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    return Request(
+        whole_number("draws", draws, 1),
+        whole_number("chains", chains, 1),
+        random_generator(seed),
+        sampler,
+        progressbar,
+        whole_number("tune", tune, 1),
+        target_accept,
+        None if cores is None else whole_number("cores", cores, 1),
+    )

@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from bayesar.api.model import Model
+from bayesar.api.tables import picked
 from bayesar.bayes.general import Adjustment, GeneralRoute, Variant
 from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Route
 from bayesar.bayes.target import Target
-from bayesar.errors import InputError, unknown
+from bayesar.errors import InputError
 from bayesar.estimators.quantile import QUANTILE_METHODS, QuantileProblem, thin_tail
 from bayesar.linalg import Array
 
@@ -29,18 +30,10 @@ class Quantiles:
 
     def plot(self, labels: Sequence[str] | None = None, axes: Any = None) -> Any:
         """A figure with a panel for each label: the estimate and its interval across tau."""
-        from bayesar.report.quantiles import plot_across
+        from bayesar.report.intervals import plot_across
 
-        known = list(self.table.index.unique("parameter"))
-        chosen = known if labels is None else [labels] if isinstance(labels, str) else list(labels)
-        for label in set(chosen) - set(known):
-            raise unknown("label", label, known)
-        panels = (
-            None if axes is None else list(pd.Series(getattr(axes, "flat", axes), dtype=object))
-        )
-        if not chosen or (panels is not None and len(panels) < len(chosen)):
-            raise InputError("Name at least one label, and give axes for each or none at all.")
-        return plot_across(pd.concat([self.table.loc[:, [label], :] for label in chosen]), panels)
+        chosen = picked(labels, list(self.table.index.unique("parameter")))
+        return plot_across(pd.concat([self.table.loc[:, [label], :] for label in chosen]), axes)
 
     def __repr__(self) -> str:
         return self.table.iloc[:, 0].unstack("tau", sort=False).to_string()
@@ -52,19 +45,20 @@ class QuantileSAR(Model):
     The other keywords are those of `SAR`, but for `family`.
     """
 
+    _equation = "y = rho W y + X beta + e, with the tau-quantile of e at zero"
     _spatial = ("rho",)
     _methods: ClassVar = QUANTILE_METHODS
     _plots: ClassVar = ()
 
     def __init__(self, formula: str, data: Any, W: Any, tau: float = 0.5, **keywords: Any) -> None:
-        self._tau = _checked(tau)
+        self._options = {"tau": _checked(tau)}
         super().__init__(formula, data, W, **keywords)
 
     @property
     def tau(self) -> float:
-        return self._tau
+        return self._options["tau"]
 
-    def _set_up(self, priors: Any) -> tuple[QuantileProblem, Route]:
+    def _set_up(self, priors: Any) -> tuple[QuantileProblem, Target, Route]:
         problem = QuantileProblem(self._problem, self.tau)
         target = Target(self._problem, resolve(priors, self._problem, self._inputs.labels))
 
@@ -80,8 +74,15 @@ class QuantileSAR(Model):
 
         adjustment = Adjustment(stretch, _ADJUSTED)
         text = target.priors.describe(self._problem)
-        return problem, GeneralRoute(
-            self._problem.engines, text, variant, adjustment, thin_tail(problem)
+        route = GeneralRoute(self._problem.engines, text, variant, adjustment, thin_tail(problem))
+        return problem, target, route
+
+    def _require_law(self) -> None:
+        raise InputError(
+            "QuantileSAR describes one quantile and gives the outcome no distribution: its "
+            "likelihood is only a working one. So it has no predictions, predictive checks, LOO, "
+            "evidence or power-scaling. Use prior_study for its priors, and SAR with family='t' "
+            "for a full model with heavy tails."
         )
 
     def across(

@@ -14,6 +14,7 @@ from bayesar.estimators.two_stage import fit_2sls
 class SAR(Model):
     """y = rho W y + X beta + e, with independent errors of variance sigma2."""
 
+    _equation = "y = rho W y + X beta + e"
     _spatial = ("rho",)
     _families = ("normal", "t")
     _methods: ClassVar = {

@@ -16,6 +16,7 @@ from bayesar.estimators.sgd import fit_sgd
 class SEM(Model):
     """The spatial error model: y = X beta + u, u = lam W u + e."""
 
+    _equation = "y = X beta + u, with u = lam W u + e"
     _spatial = ("lam",)
     _families = ("normal", "t")
     _methods: ClassVar = {"qmle": fit_qmle, "root": fit_root, "sgd": fit_sgd}
@@ -28,6 +29,7 @@ class SARAR(Model):
     are those of `SAR`.
     """
 
+    _equation = "y = rho W y + X beta + u, with u = lam M u + e"
     _spatial = ("rho", "lam")
     _families = ("normal", "t")
     _methods: ClassVar = {
@@ -39,12 +41,7 @@ class SARAR(Model):
     }
 
     def __init__(self, formula: str, data: Any, W: Any, M: Any = None, **keywords: Any) -> None:
-        self._given_M = M
-        super().__init__(formula, data, W, **keywords)
-
-    def _other_weights(self) -> dict[str, Any]:
-        M = vars(self).pop("_given_M")  # The model keeps its own copy, and not the user's object.
-        return {} if M is None else {"M": M}
+        super().__init__(formula, data, W, M=M, **keywords)
 
     @property
     def M(self) -> sparse.csr_array:

@@ -8,6 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bayesar.analysis.filters import Values
+from bayesar.analysis.joint_prior import JointPrior, Polynomial
+from bayesar.analysis.law import Law
+from bayesar.analysis.spectral_law import PolynomialLaw
 from bayesar.api.model import Model
 from bayesar.api.tables import noted
 from bayesar.bayes.general import GeneralRoute, Variant
@@ -44,6 +48,7 @@ class SARg(Model):
     other keywords are those of `SAR`, but for `family`.
     """
 
+    _equation = "y = rho W y + X beta + e, with cov(e) a polynomial in (W + W')/2"
     _spatial = ("rho",)
     _methods: ClassVar = {"qmle": fit_sarg_qmle, "amle": fit_sarg_amle}
     _plots: ClassVar = ("covariance", "qq")
@@ -57,18 +62,18 @@ class SARg(Model):
         powers: Iterable[int] | None = None,
         **keywords: Any,
     ) -> None:
-        self._powers = _checked_powers(degree, powers)
+        self._options = {"powers": _checked_powers(degree, powers)}
         super().__init__(formula, data, W, **keywords)
 
     @property
     def powers(self) -> list[int]:
-        return list(self._powers)
+        return list(self._options["powers"])
 
-    def _set_up(self, priors: Any) -> tuple[PolynomialProblem, Route]:
+    def _set_up(self, priors: Any) -> tuple[PolynomialProblem, Target, Route]:
         lag, labels = self._problem, self._inputs.labels
-        spectral = spectral_for(lag.engines["rho"], lag.Z, self._powers[-1])
-        problem = PolynomialProblem(lag, spectral, Basis.of(spectral, self._powers))
-        if lag.n < lag.p + 1 + len(self._powers):
+        spectral = spectral_for(lag.engines["rho"], lag.Z, self.powers[-1])
+        problem = PolynomialProblem(lag, spectral, Basis.of(spectral, tuple(self.powers)))
+        if lag.n < lag.p + 1 + len(self.powers):
             raise InputError(f"There are fewer rows ({lag.n}) than parameters. Lower the degree.")
         target = Target(lag, resolve(priors, lag, labels, problem.basis.labels))
         prior = PolynomialPrior(problem.basis, target.priors)
@@ -80,7 +85,15 @@ class SARg(Model):
 
         text = target.priors.describe(lag)
         del text["sigma"]
-        return problem, GeneralRoute(lag.engines, text | prior.describe(), variant)
+        return problem, target, GeneralRoute(lag.engines, text | prior.describe(), variant)
+
+    def _law(self, draws: Values) -> Law:
+        spectral, basis = self._estimand.spectral, self._estimand.basis
+        return PolynomialLaw(self._problem, self._inputs.labels, draws, spectral, basis)
+
+    def _joint_prior(self) -> JointPrior:
+        thetas = Polynomial(PolynomialPrior(self._estimand.basis, self._target.priors))
+        return JointPrior(self._target, [thetas])
 
     def select(self, gamma: float = 0.5) -> Selection:
         """Choose among this model's powers by the extended BIC. A larger `gamma` keeps fewer."""
@@ -102,14 +115,9 @@ class SARg(Model):
     def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
         return whitened(self._estimand, self._coefficients(values).mean(axis=1), errors)
 
-    def _covariance_curves(self, values: dict[str, Array]) -> tuple[Array, ...]:
-        spectral, basis = self._estimand.spectral, self._estimand.basis
-        x = np.linspace(spectral.interval[0], spectral.interval[1], 200)
-        return x, (basis.at(x) @ self._coefficients(values)).T, *spectral.density
-
     def __repr__(self) -> str:
-        full = self._powers[-1] == len(self._powers) - 1
-        which = f"degree={self._powers[-1]}" if full else f"powers={self.powers}"
+        full = self.powers[-1] == len(self.powers) - 1
+        which = f"degree={self.powers[-1]}" if full else f"powers={self.powers}"
         return f"SARg({self.formula!r}, {which})"
 
 

@@ -1,11 +1,16 @@
 """The lag model with covariates that are seen with error."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from copy import copy
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from bayesar.analysis.filters import Values
+from bayesar.analysis.joint_prior import Block, Correlations, JointPrior, Single
+from bayesar.analysis.latent_law import latent_law
+from bayesar.analysis.law import Law
 from bayesar.api.model import Model
 from bayesar.api.tables import critical_value, noted
 from bayesar.bayes.gaussian import GaussianRoute
@@ -15,9 +20,9 @@ from bayesar.bayes.latent_state import latent_moments
 from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Route
 from bayesar.bayes.target import Target
-from bayesar.errors import unknown
+from bayesar.errors import InputError, unknown
 from bayesar.estimators.me_qmle import LatentProblem, fit_me_qmle, fit_uncorrected
-from bayesar.inputs.latent import columns_of, with_latents
+from bayesar.inputs.latent import Homophily, columns_of, with_latents
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import Engine
@@ -40,6 +45,7 @@ class SARME(Model):
     `family`.
     """
 
+    _equation = "y = rho W y + X beta + e, with some columns of X seen with error"
     _spatial = ("rho",)
     _methods: ClassVar = {"me_qmle": fit_me_qmle, "qmle": fit_uncorrected}
     _plots: ClassVar = ()
@@ -56,14 +62,18 @@ class SARME(Model):
     ) -> None:
         if not isinstance(exposure, str) or exposure not in _EXPOSURES:
             raise unknown("exposure model", exposure, _EXPOSURES)
-        self.errors, self.exposure = errors, exposure
+        self.errors, self._options = errors, {"exposure": exposure}
         super().__init__(formula, data, W, **keywords)
+
+    @property
+    def exposure(self) -> str:
+        return self._options["exposure"]
 
     def _read(self, data: Any, prepare: Callable[..., Inputs]) -> Inputs:
         inputs, self._measurement = with_latents(self.errors, self.formula, data, prepare)
         return inputs
 
-    def _set_up(self, priors: Any) -> tuple[LatentProblem, Route]:
+    def _set_up(self, priors: Any) -> tuple[LatentProblem, Target, Route]:
         lag, labels, measurement = (
             self._problem,
             self._inputs.labels,
@@ -82,7 +92,7 @@ class SARME(Model):
             lag, resolve(priors, lag, labels, [] if isinstance(priors, str) else settable)
         )
         if not columns:
-            return problem, GaussianRoute(target)
+            return problem, target, GaussianRoute(target)
         engines = dict(lag.engines)
         if exposure.is_sampled:
             rho = lag.engines["rho"]
@@ -98,7 +108,55 @@ class SARME(Model):
 
         cautions = [] if measurement.with_lag is None else [_SHARED_LINKS]
         text = target.priors.describe(lag) | exposure.describe(target.priors)
-        return problem, GeneralRoute(engines, text, variant, cautions=cautions)
+        return problem, target, GeneralRoute(engines, text, variant, cautions=cautions)
+
+    def _law(self, draws: Values) -> Law:
+        return latent_law(self._exposure, draws) if self._exposure.columns else super()._law(draws)
+
+    def _joint_prior(self) -> JointPrior:
+        exposure, blocks = self._exposure, list[Block]()
+        for label, prior in (
+            exposure.priors(self._target.priors).items() if exposure.columns else ()
+        ):
+            blocks += [] if "_corr[" in label else [Single(label, *prior)]
+        for labels in filter(None, (exposure.parts["tau_corr"], exposure.parts["error_corr"])):
+            blocks.append(Correlations(labels, exposure.measurement.d))
+        return JointPrior.of(self._target, *blocks)
+
+    @property
+    def _terms(self) -> list[str]:
+        positions = [] if self._measurement.with_lag is None else self._measurement.names
+        return [term for term in super()._terms if term not in positions]
+
+    @property
+    def _also_modelled(self) -> Array:
+        return self._exposure.measurement.observed
+
+    def _for_more_units(self, errors: Any) -> Self:
+        if self._measurement.with_lag is not None or isinstance(errors, Homophily):
+            raise InputError(
+                "Under Homophily, new units would move and rotate every position, so the fitted "
+                "coefficients would not apply. Use a model without it to predict."
+            )
+        if errors is None and self.errors is None:
+            raise InputError("This posterior is from a file, so pass errors= as for the fit.")
+        wider = copy(self)
+        wider.errors = self.errors if errors is None else errors
+        return wider
+
+    def _carried_to(self, wider: Self, draws: Values) -> Values:
+        """The exposure's constant is at the exact covariates' means, which the new units move."""
+        own, theirs, moved = self._exposure, wider._exposure, dict(draws)
+        if own.parts != theirs.parts:
+            raise InputError(
+                "errors= must be of the same kind, and for the same covariates, as in the fit."
+            )
+        gap = theirs.lag.X[:, own.exact].mean(axis=0) - own.lag.X[:, own.exact].mean(axis=0)
+        for constant, *slopes in np.reshape(own.parts["alpha"], (-1, len(gap) + 1)):
+            moved[constant] = draws[constant] + sum(
+                draws[k] * x for k, x in zip(slopes, gap, strict=True)
+            )
+        return moved
 
     def _latent(self, values: dict[str, Array], alpha: float) -> pd.DataFrame:
         measurement, reach = self._measurement, critical_value(alpha)

@@ -5,12 +5,11 @@ import os
 import zipfile
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 
+from bayesar.analysis.atomic import replacing
 from bayesar.api.estimate import Figures
 from bayesar.errors import InputError, random_generator, unknown, warn
 from bayesar.estimators.descent import Descent
@@ -154,15 +153,8 @@ class Stream:
             arrays |= {name: value for name, value in vars(online.descent).items() if name != "rng"}
             arrays |= {"instruments": online.instruments, "first_stage": online.first_stage}
             arrays["turn"] = online.working.turn
-        draft = Path(path).with_name(f".{Path(path).name}.{uuid4().hex}")
-        try:
-            with draft.open("wb") as file:
-                np.savez(file, about=json.dumps(about), **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(path) as draft, draft.open("wb") as file:
+            np.savez(file, about=json.dumps(about), **arrays)
 
     @staticmethod
     def load(path: str | os.PathLike) -> "Stream":

@@ -1,13 +1,16 @@
-"""A DataFrame that shows notes beneath it."""
+"""What the results' tables share: notes beneath them, intervals, and labels."""
 
 from collections.abc import Sequence
 from html import escape
 from numbers import Real
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesar.errors import InputError
+from bayesar.errors import InputError, unknown
+from bayesar.linalg import Array
 
 
 class NotedFrame(pd.DataFrame):
@@ -27,6 +30,11 @@ def noted(frame: pd.DataFrame, notes: Sequence[str]) -> NotedFrame:
     return result
 
 
+def titled(title: str, table: NotedFrame) -> str:
+    """For a notebook."""
+    return f"<p><b>{escape(title)}</b></p>{table._repr_html_() or ''}"
+
+
 def tail(alpha: float) -> float:
     """The probability beyond each end of an interval."""
     if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
@@ -36,3 +44,22 @@ def tail(alpha: float) -> float:
 
 def critical_value(alpha: float) -> float:
     return -float(special.ndtri(tail(alpha)))
+
+
+def spread(draws: Array, index: Any, alpha: float) -> pd.DataFrame:
+    """The mean, the SD and an equal-tailed interval of each row."""
+    lower, upper = np.quantile(draws, [tail(alpha), 1 - tail(alpha)], axis=1)
+    columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1)}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
+
+
+def picked(labels: Any, known: list[str]) -> list[str]:
+    """The user's one label or list of them, checked; all the known ones for None."""
+    chosen = (
+        known if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
+    )
+    for label in (label for label in chosen if label not in known):
+        raise unknown("label", label, known)
+    if not chosen:
+        raise InputError("There is nothing to show. Name at least one label.")
+    return chosen

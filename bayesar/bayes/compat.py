@@ -1,7 +1,11 @@
 """All that differs between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
 
+import warnings
 from importlib.metadata import version
 from typing import Any
+
+# ArviZ 0.x announces its successor when it is imported, and Python 3.11 cannot install that.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
 
 
 def _major(package: str) -> int:
@@ -12,13 +16,43 @@ def _major(package: str) -> int:
 GRADIENT_METHOD = "pullback" if _major("pytensor") >= 3 else "L_op"
 
 
-def inference_data(groups: dict[str, dict], coords: dict, dims: dict, attrs: dict) -> Any:
-    """An InferenceData, or from ArviZ 1 on a DataTree."""
+def inference_data(groups: dict[str, Any]) -> Any:
+    """From xarray Datasets: an InferenceData, or from ArviZ 1 on a DataTree."""
+    if _major("arviz") >= 1:
+        import xarray
+
+        return xarray.DataTree.from_dict(groups)
     import arviz
 
+    return arviz.InferenceData(**groups)
+
+
+def power_scaling(groups: dict[str, Any], part: str) -> Any:
+    """ArviZ's sensitivity of the posterior to the "prior" or to the "likelihood"."""
+    import arviz
+
+    idata = inference_data(groups)
+    return (
+        arviz.psense(idata, group=part)
+        if _major("arviz") >= 1
+        else arviz.psens(idata, component=part)
+    )
+
+
+def elpd_data(**fields: Any) -> Any:
+    """ArviZ's result of LOO, which answers to both versions' names. `fields` has the newer."""
+    older = {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}
     if _major("arviz") >= 1:
-        idata = arviz.from_dict(groups, coords=coords, dims=dims)
+        from arviz_stats import utils
+
+        if hasattr(utils, "ELPDDataLOO"):
+            result = utils.ELPDDataLOO(**fields)
+        else:
+            result = utils.ELPDData(kind="loo", **fields)
+        vars(result).update({old: fields[new] for new, old in older.items()})
     else:
-        idata = arviz.from_dict(**groups, coords=coords, dims=dims)
-    idata.posterior.attrs.update(attrs)
-    return idata
+        from arviz import ELPDData
+
+        result = ELPDData(list(fields.values()), [older.get(k, k) for k in fields])
+        vars(result).update({new: fields[new] for new in older})
+    return result

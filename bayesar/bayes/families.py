@@ -26,6 +26,12 @@ class Prior(Protocol):
     def quantiles(self) -> Array:
         """Points that each stand for an equal share of its mass; none if it is improper."""
 
+    def log_mass(self, low: float, high: float) -> float:
+        """Of an interval within its support; infinite if it is improper there."""
+
+    def draw(self, count: int, low: float, high: float, rng: np.random.Generator) -> Array:
+        """Within an interval where it is proper."""
+
 
 @dataclass(frozen=True)
 class Family:
@@ -86,6 +92,22 @@ class Named:
     def quantiles(self) -> Array:
         return self._call("ppf", (np.arange(QUANTILES) + 0.5) / QUANTILES).clip(-1e300, 1e300)
 
+    def _tails(self, low: float, high: float) -> tuple[str, Array]:
+        """Tail probabilities at the ends, from the side that keeps their digits; and the name of
+        their inverse."""
+        upper = low > self._call("median")
+        return "isf" if upper else "ppf", np.sort(self._call("sf" if upper else "cdf", [low, high]))
+
+    def log_mass(self, low: float, high: float) -> float:
+        with np.errstate(divide="ignore"):
+            return float(
+                np.log(np.ptp(self._tails(low, high)[1]) * (1 + FAMILIES[self.family].folded))
+            )
+
+    def draw(self, count: int, low: float, high: float, rng: np.random.Generator) -> Array:
+        inverse, ends = self._tails(low, high)
+        return self._call(inverse, rng.uniform(ends[0], ends[1], count))
+
     def checked(self) -> "Named":
         try:
             low, high = self._call("support")
@@ -121,8 +143,37 @@ class Flat:
     def quantiles(self) -> Array:
         return np.zeros(0)
 
+    def log_mass(self, low: float, high: float) -> float:
+        return math.inf if self.reciprocal else math.log(high - low)
+
+    def draw(self, count: int, low: float, high: float, rng: np.random.Generator) -> Array:
+        return rng.uniform(low, high, count)
+
     def __str__(self) -> str:
         return "1/sigma" if self.reciprocal else "flat"
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """What a file keeps of a PyMC distribution outside the families: no code, so no density."""
+
+    text: str
+    support: tuple[float, float]
+    points: tuple[float, ...]
+
+    def logpdf(self, *_: Any) -> Any:
+        raise InputError(
+            f"This needs the density of a prior that was {self.text}, which a saved file does not "
+            "hold. Build the model again from the data."
+        )
+
+    log_mass = draw = logpdf
+
+    def quantiles(self) -> Array:
+        return np.array(self.points)
+
+    def __str__(self) -> str:
+        return self.text
 
 
 def parse(text: str) -> Named:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesar.bayes.direct import sample_direct
 from bayesar.bayes.layout import Layout, lay_out
-from bayesar.bayes.route import Request, Sampled
+from bayesar.bayes.route import PYTENSOR, Request, Sampled
 from bayesar.bayes.survey import Survey
 from bayesar.bayes.target import Target
 from bayesar.bayes.verdict import cautions, misweighed
@@ -86,7 +86,8 @@ class GaussianRoute:
             from bayesar.bayes.pymc_model import sample_layout
 
             layout, start = self.layout
-            sampler, draws = "nuts", sample_layout(layout, labels, request)
+            with PYTENSOR:
+                sampler, draws = "nuts", sample_layout(layout, labels, request)
             notes.append(start)
             faults = misweighed(draws, survey.modes) if survey.modes else []
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from scipy import special
 
-from bayesar.bayes.route import Request, Sampled
+from bayesar.bayes.route import PYTENSOR, Request, Sampled
 from bayesar.bayes.verdict import piled
 from bayesar.errors import InputError, warn
 from bayesar.linalg import Array
@@ -165,6 +165,10 @@ class GeneralRoute:
                 "The direct sampler is for SAR, SEM and SARAR with normal errors. Use "
                 "sampler='nuts' for this model."
             )
+        with PYTENSOR:
+            return self._by_nuts(request)
+
+    def _by_nuts(self, request: Request) -> Sampled:
         ground, (program, start) = self.ground, self.started
         x, stats = program.sample(request, target_accept=0.8 if program.latents else 0.9)
         values, notes, faults = program.values(x), [start], []

@@ -17,10 +17,10 @@ import numpy as np
 from bayesar.bayes.latent_priors import Exposure
 from bayesar.errors import InputError
 from bayesar.linalg import Array
+from bayesar.linalg.conjugate import conjugate_gradients
 from bayesar.linalg.spectral import Integrand, symmetric_part
 
-_TOLERANCE = 1e-6
-_MOST_ITERATIONS = 5000
+_TOLERANCE = 1e-7
 _ENTRIES_AT_ONCE = 2_000_000
 
 
@@ -59,17 +59,17 @@ class State:
     exposure: Exposure
     values: Mapping[str, Array]
 
-    def _part(self, name: str, absent: float = 0.0) -> Array:
+    def part(self, name: str, absent: float = 0.0) -> Array:
         shape = self.exposure.measurement.d, len(self.values["rho"])
         labels = self.exposure.parts[name]
         return np.array([self.values[k] for k in labels]) if labels else np.full(shape, absent)
 
-    def _root(self, sds: str, correlations: str) -> Array:
+    def root(self, sds: str, correlations: str) -> Array:
         """A Cholesky factor, as (d, d, point)."""
-        d, sd = self.exposure.measurement.d, self._part(sds, 1.0)
+        d, sd = self.exposure.measurement.d, self.part(sds, 1.0)
         matrix = np.tile(np.eye(d), (sd.shape[1], 1, 1))
         if self.exposure.parts[correlations]:
-            matrix[:, *np.triu_indices(d, 1)[::-1]] = self._part(correlations).T
+            matrix[:, *np.triu_indices(d, 1)[::-1]] = self.part(correlations).T
         return sd[:, None] * np.moveaxis(np.linalg.cholesky(matrix), 0, -1)
 
     @cached_property
@@ -77,121 +77,116 @@ class State:
         return np.array([self.values[label] for label in self.exposure.labels])
 
     @property
-    def _slopes(self) -> Array:
+    def slopes(self) -> Array:
         return self._beta[self.exposure.columns]
 
     @property
     def _extra_shift(self) -> Array:
-        return self._part("shift") - mean_shift(self.exposure)[:, None]
+        return self.part("shift") - mean_shift(self.exposure)[:, None]
 
     def residuals(self, rows: Array) -> tuple[Array, Array]:
         """h and r, for rows like `seen_columns`."""
         lag, seen, Z, proxied = split(self.exposure, rows)
         moved, rho = proxied[..., None] * self._extra_shift, self.values["rho"]
-        alpha = self._part("alpha").reshape(seen.shape[1], Z.shape[1], -1)
+        alpha = self.part("alpha").reshape(seen.shape[1], Z.shape[1], -1)
         h = seen[..., None] - moved - np.einsum("iq,kqp->ikp", Z, alpha)
         r = lag @ np.vstack([-self._beta, -rho, np.ones_like(rho)])
-        return h, r + np.sum(moved * self._slopes, axis=1)
+        return h, r + np.sum(moved * self.slopes, axis=1)
 
-    def integrand(self) -> Integrand:
-        """The likelihood with the latents integrated out, for errors of one covariance."""
+    def covariance(self, x: Array) -> Array:
+        """Of (h, r), as (node, point, d + 1, d + 1): at eigenvalues x of A if the errors have one
+        covariance, or with x = 0 for each unit if the exposure is independent."""
         measurement, d = self.exposure.measurement, self.exposure.measurement.d
         Psi, Delta = (
             np.einsum("akp,bkp->pab", root, root)
-            for root in (self._root("tau", "tau_corr"), self._root("error_sd", "error_corr"))
+            for root in (self.root("tau", "tau_corr"), self.root("error_sd", "error_corr"))
         )
-        Delta = measurement.known[0] + measurement.multipliers[0] * Delta
-        mixing = np.concatenate([np.tile(np.eye(d), (len(Psi), 1, 1)), -self._slopes.T[:, None]], 1)
+        Delta = measurement.known[:, None] + measurement.multipliers[:, None] * Delta
+        mixing = np.concatenate([np.tile(np.eye(d), (len(Psi), 1, 1)), -self.slopes.T[:, None]], 1)
         noise = mixing @ Delta @ mixing.mT
-        noise[:, d, d] += self.values["sigma"] ** 2
+        noise[..., d, d] += self.values["sigma"] ** 2
+        gain = 1 / (1 - x[:, None, None] * self.part("kappa").T)
+        padding = ((0, 0), (0, 0), (0, 1), (0, 1))
+        return noise + np.pad(gain[..., None] * Psi * gain[..., None, :], padding)
 
-        def covariance(x: Array) -> Array:
-            gain = 1 / (1 - x[:, None, None] * self._part("kappa").T)
-            padding = ((0, 0), (0, 0), (0, 1), (0, 1))
-            return noise + np.pad(gain[..., None] * Psi * gain[..., None, :], padding)
+    def integrand(self) -> Integrand:
+        """The likelihood with the latents integrated out, wherever `covariance` serves."""
 
         def forms(x: Array, rows: Array) -> Array:
             h, r = self.residuals(rows)
             both = np.concatenate([h, r[:, None]], axis=1).mT[..., None]
-            return -np.sum(both * np.linalg.solve(covariance(x), both), axis=(0, 2, 3)) / 2
+            return -np.sum(both * np.linalg.solve(self.covariance(x), both), axis=(0, 2, 3)) / 2
 
-        return Integrand(lambda x: -np.linalg.slogdet(covariance(x))[1] / 2, forms)
+        return Integrand(lambda x: -np.linalg.slogdet(self.covariance(x))[1] / 2, forms)
 
     @cached_property
-    def _roots(self) -> Array:
+    def roots(self) -> Array:
         """Of each unit's error covariance, as (unit, d, d, point); or one for all."""
         scales = self.exposure.measurement.scales[:, :, None, None]
-        return known_roots(self.exposure)[..., None] + scales * self._root("error_sd", "error_corr")
+        return known_roots(self.exposure)[..., None] + scales * self.root("error_sd", "error_corr")
 
     @cached_property
-    def _whitener(self) -> Array:
-        return np.moveaxis(np.linalg.inv(np.moveaxis(self._root("tau", "tau_corr"), -1, 0)), 0, -1)
+    def whitener(self) -> Array:
+        return np.moveaxis(np.linalg.inv(np.moveaxis(self.root("tau", "tau_corr"), -1, 0)), 0, -1)
 
     def _filtered(self, H: Array) -> Array:
         if not self.exposure.spatial:
             return H
         A = symmetric_part(self.exposure.lag.engines["rho"].network).W
-        return H - self._part("kappa") * (A @ H.reshape(len(H), -1)).reshape(H.shape)
+        return H - self.part("kappa") * (A @ H.reshape(len(H), -1)).reshape(H.shape)
 
-    def _forward(self, H: Array, r: Array) -> tuple[Array, Array]:
+    def forward(self, H: Array, r: Array) -> tuple[Array, Array]:
         """The innovations and the outcome's errors, each made standard."""
-        return _times(self._whitener, self._filtered(H)), r / self.values["sigma"]
+        return times(self.whitener, self._filtered(H)), r / self.values["sigma"]
 
     def _backward(self, innovations: Array, e: Array) -> Array:
         """The transpose of the map from w to what it takes from those two."""
-        pull = self._filtered(_times(self._whitener.swapaxes(0, 1), innovations))
-        pull = pull - self._slopes * (e / self.values["sigma"])[:, None]
-        return _times(self._roots.swapaxes(1, 2), pull)
+        pull = self._filtered(times(self.whitener.swapaxes(0, 1), innovations))
+        pull = pull - self.slopes * (e / self.values["sigma"])[:, None]
+        return times(self.roots.swapaxes(1, 2), pull)
 
-    def _precision_times(self, w: Array) -> Array:
-        xi = _times(self._roots, w)
-        return w + self._backward(*self._forward(xi, -np.sum(xi * self._slopes, axis=1)))
+    def precision_times(self, w: Array) -> Array:
+        xi = times(self.roots, w)
+        return w + self._backward(*self.forward(xi, -np.sum(xi * self.slopes, axis=1)))
 
     @cached_property
     def precision_diagonal(self) -> Array:
         A = symmetric_part(self.exposure.lag.engines["rho"].network).W
         own, lagged = (
-            np.sum(np.einsum("abp,ibkp->iakp", self._whitener, roots) ** 2, axis=1)
-            for roots in (self._roots, self._roots * self._part("kappa")[:, None])
+            np.sum(np.einsum("abp,ibkp->iakp", self.whitener, roots) ** 2, axis=1)
+            for roots in (self.roots, self.roots * self.part("kappa")[:, None])
         )
-        outcome = np.sum(self._roots * self._slopes[:, None], axis=1) / self.values["sigma"]
+        outcome = np.sum(self.roots * self.slopes[:, None], axis=1) / self.values["sigma"]
         return 1 + own + outcome**2 + lagged * A.multiply(A).sum(axis=1)[:, None, None]
 
-    def _solve(self, b: Array) -> Array:
-        """Conjugate gradients, for all points at once."""
-        w, rest = np.zeros_like(b), b.copy()
-        direction = scaled = rest / self.precision_diagonal
-        size = first = np.einsum("ikp,ikp->p", rest, scaled) + 1e-300
-        for _ in range(_MOST_ITERATIONS):
-            image = self._precision_times(direction)
-            step = size / (np.einsum("ikp,ikp->p", direction, image) + 1e-300)
-            w, rest = w + step * direction, rest - step * image
-            scaled, before = rest / self.precision_diagonal, size
-            size = np.einsum("ikp,ikp->p", rest, scaled)
-            if (size <= _TOLERANCE**2 * first + 1e-200).all():
-                return w
-            direction = scaled + size / (before + 1e-300) * direction
-        raise InputError(
-            "The latent covariates cannot be solved for: their own variation is tiny beside their "
-            "error. Check the errors' size."
-        )
+    def solve(self, b: Array) -> Array:
+        w = conjugate_gradients(self.precision_times, self.precision_diagonal, b, _TOLERANCE)
+        if w is None:
+            raise InputError(
+                "The latent covariates cannot be solved for: their own variation is tiny beside "
+                "their error. Check the errors' size."
+            )
+        return w
 
     @cached_property
     def mean_w(self) -> Array:
-        return self._solve(
-            self._backward(*self._forward(*self.residuals(seen_columns(self.exposure))))
+        return self.solve(
+            self._backward(*self.forward(*self.residuals(seen_columns(self.exposure))))
         )
+
+    def deviation(self, rng: np.random.Generator) -> Array:
+        """A draw of w less its mean."""
+        own, innovations = rng.normal(size=(2, *self.mean_w.shape))
+        return self.solve(own + self._backward(innovations, rng.normal(size=own[:, 0].shape)))
 
     def true_values(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """At each point, the true covariates' conditional mean, and a draw of the rest."""
         _, seen, _, proxied = split(self.exposure, seen_columns(self.exposure))
-        own, innovations = rng.normal(size=(2, *self.mean_w.shape))
-        noise = self._solve(own + self._backward(innovations, rng.normal(size=own[:, 0].shape)))
         centre = seen[..., None] - proxied[..., None] * self._extra_shift
-        return centre - _times(self._roots, self.mean_w), _times(self._roots, noise)
+        return centre - times(self.roots, self.mean_w), times(self.roots, self.deviation(rng))
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
+def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("...abp,...bp->...ap", matrices, vectors)
 
 

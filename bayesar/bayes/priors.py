@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesar.bayes.families import Flat, Named, Prior, parse
+from bayesar.bayes.families import Flat, Named, Prior, Unsaved, parse
 from bayesar.errors import InputError, unknown
 from bayesar.estimators.problem import Problem
 from bayesar.linalg import Array
@@ -96,6 +96,8 @@ def leftover_sds(R: Array, n: int) -> Array:
 
 
 def read(value: Any, label: str) -> Prior:
+    if isinstance(value, Named | Flat | Unsaved):
+        return value
     if isinstance(value, str):
         flat = value.strip().lower() in ("flat", "flat()")
         return (

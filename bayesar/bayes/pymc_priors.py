@@ -13,8 +13,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.pytensorf import compile as compile_pymc
 from pymc.pytensorf import rvs_in_graph
+from scipy import integrate, special
 
-from bayesar.bayes.families import FAMILIES, QUANTILES, Flat, Named, Prior
+from bayesar.bayes.families import FAMILIES, QUANTILES, Flat, Named, Prior, Unsaved
+from bayesar.bayes.route import PYTENSOR
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 
@@ -48,7 +50,7 @@ class Custom:
         return (0.0 if abs(low) < 1e-300 else float(low)), float(high)
 
     def logpdf(self, x: Array) -> Array:
-        with np.errstate(all="ignore"):
+        with PYTENSOR, np.errstate(all="ignore"):
             return self._logpdf(np.ravel(x)).reshape(np.shape(x))
 
     @cached_property
@@ -61,8 +63,30 @@ class Custom:
 
     @cached_property
     def _draws(self) -> Array:
-        many = change_dist_size(self.dist, (QUANTILES,))
-        return compile_pymc([], many, random_seed=0, mode=_INTERPRETED)()
+        return self._random(QUANTILES, 0)
+
+    def _random(self, count: int, seed: int) -> Array:
+        with PYTENSOR:
+            many = change_dist_size(self.dist, (count,))
+            return compile_pymc([], many, random_seed=seed, mode=_INTERPRETED)()
+
+    def log_mass(self, low: float, high: float) -> float:
+        if (low, high) == self.support and self.quantiles().size:
+            return 0.0
+        inner = self.quantiles()[(self.quantiles() > low) & (self.quantiles() < high)]
+        edges = np.unique([low, *inner, high])
+        pieces = integrate.tanhsinh(self.logpdf, edges[:-1], edges[1:], log=True)
+        return float(special.logsumexp(pieces.integral.real))
+
+    def draw(self, count: int, low: float, high: float, rng: np.random.Generator) -> Array:
+        for surplus in (2, 1000):
+            values = self._random(surplus * count + 100, int(rng.integers(2**31)))
+            if len(values := values[(values > low) & (values < high)]) >= count:
+                return values[:count]
+        raise InputError(
+            f"Almost none of {self} lies between {low:.4g} and {high:.4g}, so it cannot be drawn "
+            "from there. Write the prior as text."
+        )
 
     def __str__(self) -> str:
         return f"a PyMC {getattr(self.dist.owner.op, 'name', None) or 'custom'} distribution"
@@ -95,6 +119,8 @@ def symbolic_logp(kind: str | Prior, values: Any, x: Any) -> Any:
     """`kind` is a family's name, whose parameters are the rows of `values`, or a prior itself."""
     if isinstance(kind, Custom):
         return pm.logp(kind.dist, x)
+    if isinstance(kind, Unsaved):
+        return kind.logpdf(x)
     if isinstance(kind, Flat):
         return -pt.log(x) if kind.reciprocal else pt.zeros_like(x)
     parameters = {name: values[k] for k, name in enumerate(FAMILIES[str(kind)].parameters)}

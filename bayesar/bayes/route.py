@@ -1,12 +1,16 @@
 """A route is the way from a model's data and priors to its posterior."""
 
 from dataclasses import dataclass, field
+from threading import RLock
 from typing import Any, Protocol
 
 import numpy as np
 
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
+
+#: Held while a graph is built or run, since PyTensor's settings and functions are shared.
+PYTENSOR = RLock()
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesar.bayes.families import Named
+from bayesar.bayes.families import Named, Prior
 from bayesar.bayes.general import GeneralRoute, Variant
 from bayesar.bayes.priors import resolve, within
 from bayesar.bayes.target import Target
@@ -16,19 +16,27 @@ from bayesar.estimators.problem import Problem
 _DEFAULT = Named("Gamma", (2.0, 0.1))
 
 
-def student_route(spec: Any, problem: Problem, labels: Sequence[str]) -> GeneralRoute:
+def nu_prior(target: Target) -> tuple[Prior, tuple[float, float]]:
+    """With its range."""
+    nu = target.priors.given.get("nu", _DEFAULT)
+    if not nu.quantiles().size:
+        raise InputError("A flat prior on 'nu' gives no posterior. Use one like 'Gamma(2, 0.1)'.")
+    return nu, within("nu", nu, (0, np.inf))
+
+
+def student_route(
+    spec: Any, problem: Problem, labels: Sequence[str]
+) -> tuple[Target, GeneralRoute]:
     """Under "flat", nu keeps its default, since the likelihood levels off as nu grows."""
     target = Target(
         problem, resolve(spec, problem, labels, [] if isinstance(spec, str) else ["nu"])
     )
-    nu = target.priors.given.get("nu", _DEFAULT)
-    if not nu.quantiles().size:
-        raise InputError("A flat prior on 'nu' gives no posterior. Use one like 'Gamma(2, 0.1)'.")
-    ends = within("nu", nu, (0, np.inf))
+    nu = nu_prior(target)
 
     def variant() -> Variant:
         from bayesar.bayes.error_laws import StudentVariant
 
-        return StudentVariant.of(target, (nu, ends))
+        return StudentVariant.of(target, nu)
 
-    return GeneralRoute(problem.engines, target.priors.describe(problem) | {"nu": str(nu)}, variant)
+    text = target.priors.describe(problem) | {"nu": str(nu[0])}
+    return target, GeneralRoute(problem.engines, text, variant)

@@ -16,6 +16,33 @@ from bayesar.linalg import Array
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """A formula with what it learnt from a table: its factors' levels, its transforms' numbers."""
+
+    left: Any
+    right: Any
+
+    @property
+    def lhs(self) -> Any:
+        return self.left.formula
+
+    @property
+    def rhs(self) -> Any:
+        return self.right.formula
+
+    def get_model_matrix(self, frame: pd.DataFrame, context: dict, **_: Any) -> list[Any]:
+        with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+            try:
+                return [side.get_model_matrix(frame, context) for side in (self.left, self.right)]
+            except DataMismatchWarning as mismatch:
+                levels = re.search(r"{.*}", str(mismatch))
+                raise InputError(
+                    f"A factor has levels that the fit never saw: {levels[0] if levels else ''}. "
+                    "They have no coefficient, so recode those rows or leave them out."
+                ) from None
+
+
+@dataclass(frozen=True)
 class Design:
     y: Array
     X: Array
@@ -28,6 +55,8 @@ class Design:
     learnt: list[str]
     #: Each factor's levels, as text.
     levels: dict[str, list[str]]
+    #: What `build` takes in place of a formula, to treat other rows as it did these.
+    recipe: Recipe
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -133,6 +162,8 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         with warnings.catch_warnings(record=True, action="always") as caught:
             left, right = parsed.get_model_matrix(frame, context={}, na_action="ignore")
         y, X = (np.asarray(side, dtype=float) for side in (left, right))
+    except InputError:
+        raise
     except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
         if missing := re.search(r"name '(\w+)' is not defined", str(error)):
             called = re.search(rf"\b{missing[1]}\(", str(error))
@@ -176,6 +207,7 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         intercept,
         learnt,
         levels,
+        Recipe(left.model_spec, right.model_spec),
     )
 
 

@@ -10,10 +10,23 @@ from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.align import aligned_weights
-from bayesar.inputs.formula import Design, as_frame, build, parse
+from bayesar.inputs.formula import Design, Recipe, as_frame, build, parse
 from bayesar.inputs.ids import require_unique
 from bayesar.linalg import Array
 from bayesar.linalg.thin import independent_columns, least_squares, r_factor
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a table and its weights were read, so that a larger one can be read alike."""
+
+    formula: str
+    ids: Any
+    standardize: bool | str
+    missing: str
+    outcome: str
+    #: The transforms that took numbers from the data.
+    learnt: list[str]
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,10 @@ class Inputs:
     kept: Array
     weights: dict[str, sparse.csr_array]
     notes: list[str]
+    reading: Reading
+    #: A saved file has neither of these.
+    recipe: Recipe | None = None
+    geometry: Any = None
 
 
 def prepare(
@@ -52,7 +69,7 @@ def prepare(
     units = units_of(frame, ids)
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
-    keep = _complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
+    keep = complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
     design = build(parsed, frame.loc[keep, used], units[keep], frame.columns)
     lagged = _durbin_columns(design, durbin)
 
@@ -75,7 +92,17 @@ def prepare(
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     require_identified(X, design.y, matrices["W"] @ design.y, design, names)
-    return Inputs(design.y, X, labels, design.intercept, units[keep], keep, matrices, notes)
+    shapes = geometry_of(frame)
+    reading = Reading(formula, ids, standardize, missing, design.outcome, design.learnt)
+    inputs = design.y, X, labels, design.intercept, units[keep], keep, matrices, notes, reading
+    return Inputs(*inputs, design.recipe, None if shapes is None else shapes[keep])
+
+
+def geometry_of(frame: pd.DataFrame) -> Any:
+    """A copy of the table's shapes, as a GeoPandas array; None if it has none."""
+    columns = [column for _, column in frame.items() if column.dtype.name == "geometry"]
+    columns.sort(key=lambda column: column.name != "geometry")
+    return columns[0].array.copy() if columns else None
 
 
 def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
@@ -95,7 +122,7 @@ def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
     return units
 
 
-def _complete_rows(frame: pd.DataFrame, units: pd.Index, missing: str) -> np.ndarray:
+def complete_rows(frame: pd.DataFrame, units: pd.Index, missing: str) -> np.ndarray:
     absent = frame.isna()
     if missing == "raise" and (columns := frame.columns[absent.any()]).size:
         places = [f"{name!r} in rows {listing(units[absent[name]])}" for name in columns[:5]]

@@ -56,14 +56,10 @@ def exact_traces(A: sparse.csr_array, interval: tuple[float, float]) -> Array:
     return 2 * inner - np.resize(inner[:2], len(inner))
 
 
-def apply(
-    A: sparse.csr_array,
-    interval: tuple[float, float],
-    functions: Callable[[Array], Array],
-    Z: Array,
-    tolerance: float,
-) -> list[Array]:
-    """f(A) Z for each f. `functions` takes points to a matrix, with a column for each f."""
+def series(
+    interval: tuple[float, float], functions: Callable[[Array], Array], tolerance: float
+) -> Array:
+    """Coefficients, a column for each f. `functions` takes points to a matrix with such columns."""
     for size in 2 ** np.arange(6, int(np.log2(_MOST_TERMS)) + 1):
         points = np.cos(np.pi * (np.arange(size) + 0.5) / size)
         values = functions((sum(interval) + points * (interval[1] - interval[0])) / 2)
@@ -73,8 +69,25 @@ def apply(
         if needed < 0.75 * size:
             break
     coefficients[0] /= 2
-    twice, totals = _twice_on_unit(A, interval), [np.zeros_like(Z) for _ in values.T]
-    for row, term in zip(coefficients[:needed], _terms(twice.dot, Z), strict=False):
+    return coefficients[:needed]
+
+
+def polynomials(A: sparse.csr_array, interval: tuple[float, float], Z: Array) -> Iterator[Array]:
+    """T_0(A) Z, T_1(A) Z, ..."""
+    return _terms(_twice_on_unit(A, interval).dot, Z)
+
+
+def apply(
+    A: sparse.csr_array,
+    interval: tuple[float, float],
+    functions: Callable[[Array], Array],
+    Z: Array,
+    tolerance: float,
+) -> list[Array]:
+    """f(A) Z for each f."""
+    coefficients = series(interval, functions, tolerance)
+    totals = [np.zeros_like(Z) for _ in coefficients.T]
+    for row, term in zip(coefficients, polynomials(A, interval, Z), strict=False):
         for total, coefficient in zip(totals, row, strict=True):
             total += coefficient * term
     return totals

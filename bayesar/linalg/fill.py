@@ -14,6 +14,8 @@ import psutil
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from bayesar.errors import InputError
+
 
 @dataclass(frozen=True)
 class FactorCost:
@@ -76,3 +78,9 @@ def _without_trees(links: sparse.csr_array) -> sparse.csr_array:
             break
     keep &= pattern @ keep > 0
     return pattern if keep.all() else pattern[keep][:, keep]
+
+
+def require_memory(size: float, purpose: str, way_out: str) -> None:
+    """Refuse at once what needs more bytes than are free."""
+    if size > 0.7 * available_memory():
+        raise InputError(f"{purpose} needs {size / 1e9:,.1f} GB, more than is free. {way_out}")

@@ -99,6 +99,11 @@ class Grid:
     def mass(self) -> Array:
         return np.exp(self._log_mass - self.log_integral)
 
+    @property
+    def error(self) -> float:
+        """In `log_integral`, at most: how far every second cell is from giving half of the mass."""
+        return sum(abs(2 * self.marginal(k)[::2].sum() - 1) for k in range(len(self.axes)))
+
     def marginal(self, *axes: int) -> Array:
         return self.mass.sum(axis=self._others(*axes))
 

@@ -64,7 +64,7 @@ class Eigen:
     Z: Array
 
     @property
-    def _pairs(self) -> tuple[Array, Array]:
+    def pairs(self) -> tuple[Array, Array]:
         if "eigenpairs" not in self.network.memo:
             with all_blas_threads():
                 self.network.memo["eigenpairs"] = np.linalg.eigh(self.network.W.toarray())
@@ -72,12 +72,12 @@ class Eigen:
 
     @property
     def interval(self) -> tuple[float, float]:
-        return float(self._pairs[0][0]), float(self._pairs[0][-1])
+        return float(self.pairs[0][0]), float(self.pairs[0][-1])
 
     @property
     def rule(self) -> tuple[Array, Array]:
         """The nodes and the weights."""
-        return self._pairs[0], np.ones(self.network.n)
+        return self.pairs[0], np.ones(self.network.n)
 
     @property
     def density(self) -> tuple[Array, Array]:
@@ -87,13 +87,18 @@ class Eigen:
     @cached_property
     def forms(self) -> tuple[Array, Array]:
         """The row nodes and the rows."""
-        return self._pairs[0], self._pairs[1].T @ self.Z
+        return self.pairs[0], self.pairs[1].T @ self.Z
 
     def apply(self, functions: Callable[[Array], Array], V: Array, _: float = 0.0) -> list[Array]:
         """f(A) V for each column f of `functions`."""
-        values, vectors = self._pairs
+        values, vectors = self.pairs
         turned = vectors.T @ V
         return [vectors @ (turned.T * f).T for f in functions(values).T]
+
+    def apply_each(self, functions: Callable[[Array], Array], V: Array) -> Array:
+        """f(A) v, for each column v of V with its own column f of `functions`."""
+        values, vectors = self.pairs
+        return vectors @ (functions(values) * (vectors.T @ V))
 
     def accuracy(self, integrand: Integrand) -> Accuracy | None:
         return None
@@ -186,6 +191,14 @@ class Lanczos:
         self, functions: Callable[[Array], Array], V: Array, tolerance: float = 1e-12
     ) -> list[Array]:
         return chebyshev.apply(self._A, self.interval, functions, V, tolerance)
+
+    def apply_each(self, functions: Callable[[Array], Array], V: Array) -> Array:
+        coefficients, total = chebyshev.series(self.interval, functions, 1e-8), np.zeros_like(V)
+        for row, term in zip(
+            coefficients, chebyshev.polynomials(self._A, self.interval, V), strict=False
+        ):
+            total += row * term
+        return total
 
     def errors(self, integrand: Integrand) -> tuple[Array, Array]:
         """At each point: what the last quarter of the steps changed; and a row for each probe's

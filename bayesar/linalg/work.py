@@ -1,7 +1,7 @@
 """Running independent pieces of work on the machine's cores, with a progress bar if they last."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -59,16 +59,20 @@ def cores() -> int:
     return min(len(usable) if usable else os.cpu_count() or 1, _MOST_THREADS)
 
 
+def watched(items: Iterable[Item], label: str, count: int | None = None) -> Iterable[Item]:
+    """The items, with a progress bar if they last."""
+    if not _visible.get():
+        return items
+    return tqdm(items, label, count, leave=False, delay=_SECONDS_BEFORE_BAR)
+
+
 def run_all(
     task: Callable[[Item], Result], items: Sequence[Item], label: str, threads: bool
 ) -> list[Result]:
     """`task` on each item, in order. SciPy's sparse kernels release the GIL, so threads pay."""
     pool = ThreadPoolExecutor(cores()) if threads and len(items) > 1 else None
-    results = pool.map(task, items) if pool else map(task, items)
     try:
-        if not _visible.get():
-            return list(results)
-        return list(tqdm(results, label, len(items), leave=False, delay=_SECONDS_BEFORE_BAR))
+        return list(watched(pool.map(task, items) if pool else map(task, items), label, len(items)))
     finally:
         if pool:
             pool.shutdown(cancel_futures=True)

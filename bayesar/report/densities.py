@@ -1,34 +1,70 @@
-"""Marginal posteriors, with point estimates marked."""
+"""Plots of a posterior's draws, a panel a label."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from scipy import stats
+from scipy import ndimage
 
 from bayesar.linalg import Array
+from bayesar.report.panels import panels, plain, shared_legend
 
 _STYLES = ("-", "--", ":", "-.")
 
 
-def plot_densities(draws: Mapping[str, Array], estimates: pd.DataFrame, title: str) -> Figure:
-    """A panel for each row of `estimates`, and in it a line for each of its columns."""
-    columns = min(3, len(estimates) + 1)
-    rows = -(-(len(estimates) + 1) // columns)
-    figure = Figure(figsize=(3.3 * columns, 2.4 * rows), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
-    for panel, (label, marks) in zip(panels, estimates.iterrows(), strict=False):
-        values = draws[label].ravel()
-        low, high = np.quantile(values, [0.0005, 0.9995])
-        x = np.linspace(low, high, 200)
-        panel.fill_between(x, stats.gaussian_kde(values)(x), color="0.82", label="posterior")
-        for k, (method, value) in enumerate(marks.items()):
-            panel.axvline(value, color=f"C{k}", linestyle=_STYLES[k % len(_STYLES)], label=method)
-        panel.set(xlabel=label, yticks=[], ylim=(0, None))
-        panel.spines[["left", "top", "right"]].set_visible(False)
-    for panel in panels[len(estimates) :]:
-        panel.set_axis_off()
-    panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
-    figure.suptitle(title)
-    return figure
+def _density(ax: Any, label: str, draws: Array) -> Array:
+    """Smoothed within the draws' own range, so that it neither leaks nor sags at a bound."""
+    low, first, third, high = np.quantile(draws, [0.0005, 0.25, 0.75, 0.9995])
+    ends = max(low, first - 8 * (third - first)), min(high, third + 8 * (third - first))
+    counts, edges = np.histogram(draws, 300, ends)
+    step = edges[1] - edges[0]
+    width = 0.8 * min(third - first, 1.35 * draws.std()) * draws.size**-0.2 / step
+    heights = ndimage.gaussian_filter1d(counts / (draws.size * step), max(width, 0.5))
+    ax.fill_between(edges[1:] - step / 2, heights, color="0.8", label="posterior")
+    ax.set(xlabel=plain(label), yticks=[])
+    ax.locator_params("x", nbins=4)
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    return np.array(ends)
+
+
+def plot_posteriors(draws: Mapping[str, Array], estimates: pd.DataFrame, axes: Any) -> Any:
+    """With a line for each column of `estimates`."""
+    own = panels(len(draws), axes)
+    for ax, (label, values) in zip(own, draws.items(), strict=True):
+        _density(ax, label, values)
+        for k, (method, marks) in enumerate(estimates.items()):
+            if np.isfinite(value := marks.get(label, np.nan)):
+                ax.axvline(value, color=f"C{k}", linestyle=_STYLES[k % 4], label=method)
+        ax.set_ylim(bottom=0)
+    shared_legend(own, axes is None)
+    return own[0].figure
+
+
+def plot_priors(
+    draws: Mapping[str, Array], prior: Callable[[str, Array], Array | None], axes: Any
+) -> Any:
+    """`prior` gives a label's density at some points, or None if it is improper."""
+    own = panels(len(draws), axes)
+    for ax, (label, values) in zip(own, draws.items(), strict=True):
+        low, high = _density(ax, label, values)
+        x, top = np.linspace(2 * low - high, 2 * high - low, 400), ax.get_ylim()[1]
+        if (density := prior(label, x)) is None:
+            ax.text(0.02, 0.95, "improper prior", color="C3", transform=ax.transAxes, va="top")
+        else:
+            inside = np.flatnonzero(density > 0)
+            shown = slice(max(inside[0] - 1, 0), inside[-1] + 2) if inside.size else slice(None)
+            ax.plot(x[shown], density[shown], color="C3", label="prior", zorder=3)
+            top = np.clip(1.05 * density.max(), top, 3 * top)
+        ax.set_ylim(-0.01 * top, top)
+    shared_legend(own, axes is None)
+    return own[0].figure
+
+
+def plot_traces(draws: Mapping[str, Array], axes: Any) -> Any:
+    own = panels(len(draws), axes, (3.3, 1.9))
+    for ax, (label, values) in zip(own, draws.items(), strict=True):
+        ax.plot(values.T, linewidth=0.4, alpha=0.7)
+        ax.set(xlabel="draw", xlim=(0, values.shape[1]))
+        ax.set_title(plain(label), fontsize="medium")
+    return own[0].figure

@@ -87,7 +87,9 @@ def test_estimates_and_the_direct_sampler_need_no_pymc_and_no_compiler():
         from bayesar.simulate.networks import lattice
         data = simulated(lattice(20), np.random.default_rng(0), 0.4)
         model = bs.SAR("y ~ x", data, lattice(20), priors={"beta": "StudentT(3, 0, 1)"})
-        model.sample(sampler="direct").compare_estimates([m for m in model._methods if "sgd" not in m])
+        post = model.sample(sampler="direct")
+        post.compare_estimates([m for m in model._methods if "sgd" not in m])
+        post.impacts(), post.log_evidence(), post.check()
         assert not {"pymc", "pytensor", "numba", "arviz", "matplotlib"} & set(sys.modules)
         data, W = bs.datasets.boston()
         formula, errors = "log_value ~ CRIM + RM2", bs.KnownError({"RM2": 1})
@@ -105,7 +107,9 @@ def test_nothing_is_dense_at_14400_units():
     data = simulated(links, np.random.default_rng(0), 0.4, 0.2)
     tracemalloc.start()
     for model in (bs.SAR("y ~ x", data, links), bs.SARAR("y ~ x", data, links)):
-        model.sample(sampler="direct", seed=0).compare_estimates([m for m in model._methods if "sgd" not in m])
+        model.sample(sampler="direct", seed=0).compare_estimates(
+            [m for m in model._methods if "sgd" not in m]
+        )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(data) ** 2  # An eighth of one dense matrix.

@@ -10,7 +10,6 @@ from bayesar.inputs.weights import row_standardised
 from bayesar.linalg.quantile_fit import quantile_fit
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome
-from benchmarks.quantile_tables import paper_data, parameters
 from tests.cases import design, model_of, simulate, weights_of_kind
 
 
@@ -52,13 +51,13 @@ def test_each_method_is_its_definition():
 @pytest.fixture(scope="module")
 def large():
     W = row_standardised(networks.lattice(150))
-    return paper_data(1, W, np.random.default_rng(0)), W
+    return bs.simulate.quantile_data(W, 1, seed=0)[0], W
 
 
 @pytest.mark.parametrize("method", ["2sqr", "ivqr", "2sqr_sgd"])
 def test_the_truth_is_recovered_with_the_standard_errors_of_normal_theory(large, method):
     estimate = bs.QuantileSAR("y ~ x1 + x2", *large, 0.25).estimate(method)
-    truth = pd.Series(parameters(1, stats.norm.ppf(0.25)))
+    truth = pd.Series(bs.simulate.quantile_data(networks.lattice(2), 1, 0.25)[1])
     assert ((estimate.params - truth).abs() / estimate.bse).max() < 3
     ratio = np.sqrt(0.25 * 0.75) / stats.norm.pdf(stats.norm.ppf(0.25))
     least_squares = bs.SAR("y ~ x1 + x2", *large).estimate("2sls").bse[truth.index]

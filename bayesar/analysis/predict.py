@@ -1,0 +1,116 @@
+"""The outcomes of new units, given those of the old ones and a posterior's draws.
+
+At a draw they are normal, with the new units' block of Q as their precision. Conjugate gradients
+give their mean, and one joint draw x. Each unit is then taken given the other units' x, which is a
+normal in closed form (Siden, Lindgren, Bolin and Villani, 2018). The prediction is the mixture of
+these over the draws, so only the new units' effect on each other has any Monte Carlo error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesar.analysis.filters import Values, count_of, in_blocks
+from bayesar.analysis.law import Covariance, Law
+from bayesar.errors import InputError
+from bayesar.linalg import Array
+from bayesar.linalg.conjugate import conjugate_gradients
+
+_WORK, _FEWEST_DRAWS = 20_000_000, 200
+
+
+def affordable_draws(law: Law) -> int:
+    return max(_WORK // (law.cost * law.problem.n), _FEWEST_DRAWS)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """By unit and draw: the mean; a draw of what other new units add; the variance that is left."""
+
+    means: Array
+    added: Array
+    variances: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.means.mean(axis=1)
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.means.var(axis=1) + np.mean(self.added**2 + self.variances, axis=1))
+
+    @property
+    def error(self) -> float:
+        """The Monte Carlo error of an SD over that SD, in the median unit."""
+        parts = (self.means - self.mean[:, None]) ** 2 + self.added**2 + self.variances
+        return float(
+            np.median(parts.std(axis=1) / parts.mean(axis=1)) / (4 * parts.shape[1]) ** 0.5
+        )
+
+    def quantile(self, level: float) -> Array:
+        centres = np.hstack([self.means + self.added, self.means - self.added])
+        if not self.variances.any():
+            return np.quantile(centres, level, axis=1)
+        widths, sd = np.tile(np.sqrt(self.variances), 2), self.sd
+        x, goal = self.mean + special.ndtri(level) * sd, special.ndtri(level)
+        low, high = np.full((2, len(x)), [[-np.inf], [np.inf]])
+        for _ in range(60):  # Newton's method on the probit scale, kept within a bracket.
+            z = (x[:, None] - centres) / widths
+            probit = special.ndtri(special.ndtr(z).mean(axis=1).clip(1e-300, 1 - 1e-16))
+            slope = np.mean(np.exp(-(z**2) / 2) / widths, axis=1) + 1e-300
+            step = ((goal - probit) * np.exp(-(probit**2) / 2) / slope).clip(-sd, sd)
+            if np.abs(step / sd).max() < 1e-3:
+                return x + step
+            low, high = np.where(step > 0, x, low), np.where(step < 0, x, high)
+            astray = (x + step < low) | (x + step > high)
+            x = x + step
+            x[astray] = (low[astray] + high[astray]) / 2
+        return x
+
+
+def predict(law: Law, new: Array, rng: np.random.Generator) -> Prediction:
+    """The law's problem has any number as the outcome of the units that `new` marks."""
+    parts = []
+    for v in in_blocks(law.draws, law.problem.n, "Predicting"):
+        errors, covariance = law.errors(v), law.covariance(v)
+        for _ in range(law.sweeps):
+            system = _System(law, v, new, covariance)
+            moved = errors + system.errors(system.solve(covariance.draw(rng) - errors))
+            covariance = law.covariance_given(v, moved, rng)
+        system, noise = _System(law, v, new, covariance), covariance.draw(rng)
+        mean, x = law.problem.y[new, None] + system.solve(-errors), system.solve(noise)
+        if system.diagonal is None:
+            parts.append((mean, x, np.zeros_like(x)))
+        else:
+            parts.append((mean, x - system.pull(noise) / system.diagonal, 1 / system.diagonal))
+    return Prediction(*map(np.hstack, zip(*parts, strict=True)))
+
+
+class _System:
+    """Generalised least squares for the change in the new units' outcomes."""
+
+    def __init__(self, law: Law, v: Values, new: Array, covariance: Covariance) -> None:
+        self.B, self.v, self.new, self.covariance = law.B, v, np.flatnonzero(new), covariance
+        diagonal = covariance.diagonal()
+        self.diagonal = None if diagonal is None else diagonal[new]
+
+    def errors(self, change: Array) -> Array:
+        whole = np.zeros((self.B.problem.n, count_of(self.v)))
+        whole[self.new] = change
+        return self.B.times(self.v, whole)
+
+    def pull(self, errors: Array) -> Array:
+        return self.B.transposed(self.v, self.covariance.solve(errors))[self.new]
+
+    def solve(self, errors: Array) -> Array:
+        guess = 1.0 if self.diagonal is None else self.diagonal
+        found = conjugate_gradients(
+            lambda x: self.pull(self.errors(x)), guess, self.pull(errors), 1e-6
+        )
+        if found is None:
+            raise InputError(
+                "The new units cannot be solved for: rho or lam is at the edge of its interval, "
+                "and some of them have no link to an observed unit. Leave those out."
+            )
+        return found

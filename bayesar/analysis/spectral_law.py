@@ -1,0 +1,135 @@
+"""Laws whose errors' covariance is a function of A = (W + W') / 2, as SARg's is.
+
+For small n, Q's diagonal comes from A's eigenvectors. For large n, every draw's function is close
+to a combination of a few draws' functions, and coloured probes give those few diagonals.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts2
+from scipy import linalg
+
+from bayesar.analysis.filters import Values, chosen, count_of, thinned
+from bayesar.analysis.law import LOG_2PI, Covariance, Law, LogDensity, by_blocks
+from bayesar.errors import warn
+from bayesar.estimators.polynomial import Basis
+from bayesar.estimators.sarg_likelihood import integrand
+from bayesar.linalg import Array
+from bayesar.linalg.spectral import Eigen, Integrand, Spectral
+
+_GRID, _SPANNED, _PROBED = 300, 1e-5, 1e-3
+
+
+@dataclass(frozen=True)
+class InSpectrum:
+    law: "SpectralLaw"
+    v: Values
+
+    def solve(self, E: Array) -> Array:
+        return self.law.spectral.apply_each(lambda x: 1 / self.law.variances(self.v, x), E)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        z = rng.normal(size=(self.law.problem.n, count_of(self.v)))
+        return self.law.spectral.apply_each(lambda x: np.sqrt(self.law.variances(self.v, x)), z)
+
+    def diagonal(self) -> Array:
+        nodes, combine, (own, crossed, lagged), _ = self.law.diagonals
+        shares, rho = combine(1 / self.law.variances(self.v, nodes)), self.v["rho"]
+        return own @ shares - crossed @ (2 * rho * shares) + lagged @ (rho**2 * shares)
+
+
+@dataclass(frozen=True)
+class SpectralLaw(Law):
+    spectral: Spectral
+
+    cost: ClassVar[int] = 10
+
+    def variances(self, v: Values, x: Array) -> Array:
+        """The errors' variance along an eigenvector, a row for each eigenvalue x."""
+        raise NotImplementedError
+
+    def integrand(self, v: Values) -> Integrand:
+        raise NotImplementedError
+
+    def covariance(self, v: Values) -> Covariance:
+        return InSpectrum(self, v)
+
+    @property
+    def grid(self) -> Array:
+        return np.interp(chebpts2(_GRID), [-1, 1], self.spectral.interval)
+
+    @cached_property
+    def diagonals(self) -> tuple[Array, Callable[[Array], Array], Array, float]:
+        """Nodes; the map from a function there to shares of some matrices F; the diagonals of F,
+        F W and W'F W, each as (unit, F); and their relative error."""
+        network = self.problem.engines["rho"].network
+        if isinstance(self.spectral, Eigen):
+            nodes, U = self.spectral.pairs
+            lagged = network.transpose @ U
+            return nodes, np.asarray, np.array([U**2, U * lagged, lagged**2]), 0.0
+        from bayesar.linalg.colouring import probed
+
+        functions = 1 / self.variances(self.draws, self.grid)
+        typical = np.median(functions, axis=1, keepdims=True)
+        R, order = linalg.qr(functions / typical, mode="r", pivoting=True)
+        picked = order[: np.sum(np.abs(np.diag(R)) > _SPANNED * abs(R[0, 0]))]
+        few, inverse = chosen(self.draws, picked), np.linalg.pinv(functions[:, picked] / typical)
+
+        def products(Z: Array) -> Array:
+            both = np.hstack([Z, network.W @ Z])
+            images = self.spectral.apply(lambda x: 1 / self.variances(few, x), both, 1e-9)
+            own, lagged = zip(*(np.hsplit(image, 2) for image in images), strict=True)
+            images = [*own, *lagged, *(network.transpose @ image for image in lagged)]
+            return np.array([np.einsum("ij,ij->i", Z, image) for image in images])
+
+        found, error = probed(products, self.spectral.network.W, _PROBED)
+        if error > 10 * _PROBED:
+            warn(f"Probes leave {error:.1%} of error in each unit's conditional variance.")
+        return (
+            self.grid,
+            lambda f: inverse @ (f / typical),
+            found.reshape(3, len(picked), -1).mT,
+            error,
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        error = self.diagonals[-1]
+        return [f"Probes leave about {error:.1g} of relative error in a variance."] * (error > 0)
+
+    def _of_errors(self) -> LogDensity:
+        spectral, typical, error = self.spectral, self.integrand(thinned(self.draws, 64)), 0.0
+        while (better := spectral.improved(typical)) is not spectral:
+            spectral = better
+        if not isinstance(spectral, Eigen):
+            truncation, noise = spectral.errors(typical)
+            error = float(np.abs(truncation).sum(axis=0).mean() + np.sqrt(np.mean(noise**2)))
+        (nodes, weights), forms = spectral.rule, spectral.forms
+
+        def at(v: Values) -> Array:
+            own = self.integrand(v)
+            return weights @ own.trace(nodes) + own.forms(*forms) - self.problem.n * LOG_2PI / 2
+
+        return LogDensity(by_blocks(at, 4 * len(forms[0])), error)
+
+
+@dataclass(frozen=True)
+class PolynomialLaw(SpectralLaw):
+    basis: Basis
+
+    def _coefficients(self, v: Values) -> Array:
+        return self.basis.from_theta(np.array([v[label] for label in self.basis.labels]))
+
+    def variances(self, v: Values, x: Array) -> Array:
+        return self.basis.at(x) @ self._coefficients(v)
+
+    def integrand(self, v: Values) -> Integrand:
+        beta = np.reshape([v[label] for label in self.labels], (-1, count_of(v)))
+        return integrand(self.basis, v["rho"], beta, self._coefficients(v))
+
+    def possible(self, v: Values) -> Array:
+        return super().possible(v) & (self.variances(v, self.grid).min(axis=0) > 0)

@@ -1,0 +1,124 @@
+"""A table of old and new units, read as a fitted model's own table was."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.align import aligned_weights
+from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
+from bayesar.inputs.prepare import Inputs, complete_rows, units_of
+from bayesar.inputs.weights import rows_sum_to_one
+
+_PLAIN_FUNCTIONS = {"C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cs"} | {
+    f"{prefix}{name}"
+    for prefix in ("", "np.")
+    for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square")
+}
+_PLAIN_SYNTAX = (
+    ast.Name | ast.Constant | ast.List | ast.BinOp | ast.UnaryOp | ast.Compare | ast.keyword
+) | (ast.operator | ast.unaryop | ast.cmpop | ast.Load)
+
+
+def extended(
+    old: Inputs, data: Any, needed: Sequence[str] = (), *, weights: Mapping[str, Any], trusted: bool
+) -> Inputs:
+    """Its y is NaN for the new units. `trusted` is whether a formula from a file may be run."""
+    reading, frame = old.reading, as_frame(data)
+    parsed, used = parse(reading.formula, frame)
+    if old.recipe is None and not trusted:
+        _require_plain(parsed, reading.formula)
+    for name in set(needed) - set(frame.columns):
+        raise unknown("column", name, frame.columns)
+    units = units_of(frame, reading.ids)
+    covariates = [name for name in used if terms_using(parsed.rhs, name, frame.columns)[1]]
+    keep = complete_rows(frame[list(dict.fromkeys([*covariates, *needed]))], units, reading.missing)
+    if not keep.all():
+        warn(f"Rows dropped for missing covariates: {listing(units[~keep])}.")
+    table = frame.loc[keep, used].reset_index(drop=True)
+    new = table.isna().any(axis=1).to_numpy()
+    if new.all() or not new.any():
+        raise InputError(
+            f"The outcome {reading.outcome!r} is missing for {'every' if new.all() else 'no'} "
+            "unit. Give the old and the new units together, with the outcome missing (NaN) for "
+            "the new."
+        )
+    design = _design(old, parsed, table, new, units[keep], frame.columns)
+
+    matrices, notes = {}, [f"{new.sum():,} new units, given {(~new).sum():,} observed."]
+    for name, source in weights.items():
+        matrices[name], about = aligned_weights(
+            source, name, units, reading.ids, keep, reading.standardize
+        )
+        if rows_sum_to_one(matrices[name]) != (were := rows_sum_to_one(old.weights[name])):
+            raise InputError(
+                f"The rows of {name} {'summed' if were else 'did not sum'} to one in the fit, but "
+                f"these {'do not' if were else 'do'}. Scale the weights as they were for the fit."
+            )
+        notes += about
+    lagged = [j for j, name in enumerate(design.columns) if f"gamma[{name}]" in old.labels]
+    X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]])
+    y = np.where(new, np.nan, design.y)
+    return replace(old, y=y, X=X, units=units[keep], kept=keep, weights=matrices, notes=notes)
+
+
+def _design(
+    old: Inputs, parsed: Any, table: pd.DataFrame, new: Any, units: pd.Index, columns: pd.Index
+) -> Design:
+    recipe = old.recipe or _learnt_again(old, build(parsed, table[~new], units[~new], columns))
+    alone = build(recipe, table[~new], units[~new], columns)
+    whole = build(recipe, table.fillna(table[~new].iloc[0]), units, columns)
+    both = [np.column_stack([design.X, design.y]) for design in (alone, whole)]
+    differs = (np.abs(both[0] - both[1][~new]) > 1e-9 * np.abs(both[0]).max(axis=0)).any(axis=0)
+    if differs.any():
+        raise InputError(
+            f"{[*whole.columns, whole.outcome][differs.argmax()]!r} depends on the table's other "
+            "rows, so it would mean something else here. Make it a column of the data, or use "
+            "center() or scale(), which keep the fit's numbers."
+        )
+    return whole
+
+
+def _learnt_again(old: Inputs, design: Design) -> Any:
+    """A file keeps no transform's numbers, so the observed rows must give the same again."""
+    labels = [f"beta[{name}]" for name in design.columns]
+    same = labels == [label for label in old.labels if label.startswith("beta[")]
+    if same and old.reading.learnt:
+        ours, theirs = (
+            np.sort(np.column_stack([part.X[:, : len(labels)], part.y]), axis=0)
+            for part in (design, old)
+        )
+        same = ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-8, 1e-10)
+    if not same:
+        raise InputError(
+            "This posterior is from a file, so its factors' levels and its transforms are learnt "
+            "again from the units with an outcome, and those give other ones. Give the outcome for "
+            "just the units of the fit."
+        )
+    return design.recipe
+
+
+def _require_plain(parsed: Any, formula: str) -> None:
+    for factor in (f for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors):
+        if factor.eval_method.value == "python" and not _is_plain(factor.expr):
+            raise InputError(
+                f"The formula {formula!r} is from a file, and {factor.expr!r} in it is code that "
+                "bayesar does not know. Read it, and if you trust it pass trust_formula=True."
+            )
+
+
+def _is_plain(code: str) -> bool:
+    def plain(node: ast.AST) -> bool:
+        if isinstance(node, ast.Call):
+            known = ast.unparse(node.func) in _PLAIN_FUNCTIONS
+            return known and all(map(plain, [*node.args, *node.keywords]))
+        return isinstance(node, _PLAIN_SYNTAX) and all(map(plain, ast.iter_child_nodes(node)))
+
+    try:
+        return plain(ast.parse(code, mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError):
+        return False
