@@ -74,7 +74,7 @@ class Model:
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
         data: a pandas or GeoPandas frame, or anything that converts to one.
         W: a libpysal Graph or W, a sparse or dense matrix, a NetworkX graph, or the path of a
-            .gal file, a .gwt file or an edge list.
+            .gal file, a .gwt file or an edge list. With geometry, "queen", "rook" or "knn:6".
         family: the errors' distribution, "normal" or "t".
         priors: None for the defaults; "flat"; or a dict like {"rho": "Normal(0, 0.3)"}.
         durbin: True to add W times every covariate, or a list of the terms to add it for.

@@ -75,7 +75,7 @@ class Named:
 
     def _call(self, method: str, *first: Any) -> Any:
         distribution, *arguments = FAMILIES[self.family].scipy(*self.values)
-        with np.errstate(over="ignore", divide="ignore"):
+        with np.errstate(all="ignore"):
             return getattr(distribution, method)(*first, *arguments)
 
     @property

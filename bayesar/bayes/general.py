@@ -14,6 +14,7 @@ from bayesar.errors import InputError, warn
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
 from bayesar.linalg.curve import Curve
+from bayesar.linalg.fill import require_memory
 from bayesar.linalg.logdet import Engine, Mass
 
 if TYPE_CHECKING:
@@ -170,6 +171,8 @@ class GeneralRoute:
 
     def _by_nuts(self, request: Request) -> Sampled:
         ground, (program, start) = self.ground, self.started
+        size = 8 * program.latents * request.chains * request.draws
+        require_memory(size, "Keeping every latent value", "Use fewer draws or chains.")
         x, stats = program.sample(request, target_accept=0.8 if program.latents else 0.9)
         values, notes, faults = program.values(x), [start], []
         if len(ground.modes) > 1:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
 from bayesar.inputs.ids import require_unique, rows_of
+from bayesar.inputs.neighbours import by_rule, is_rule
 from bayesar.inputs.weights import (
     Weights,
     canonical_matrix,
@@ -24,10 +25,15 @@ def aligned_weights(
     id_column: str | None,
     keep: np.ndarray,
     standardize: bool | str,
+    geometry: Any,
 ) -> tuple[sparse.csr_array, list[str]]:
     """The matrix to use, and what was done to it, in words."""
-    weights = read_weights(source, name)
+    weights = read_weights(by_rule(source, geometry, units) if is_rule(source) else source, name)
     W, notes = _in_order(weights, name, units, id_column), list(weights.notes)
+    if is_rule(source):
+        notes.append(f"{name} was built from the geometry, as {source!r}.")
+    elif weights.ids is not None and id_column is not None:
+        notes.append(f"{name} was matched to the data by the column {id_column!r}.")
     binary, summed_to_one = bool(np.all(W.data == 1)), rows_sum_to_one(W)
     rescale = binary if standardize == "auto" else bool(standardize)
     how = "row-standardised" if rescale else "used as given"

@@ -12,6 +12,7 @@ from scipy import sparse
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.align import aligned_weights
 from bayesar.inputs.formula import Design, as_frame, build, parse
+from bayesar.inputs.neighbours import geometry_of
 from bayesar.inputs.prepare import units_of
 from bayesar.linalg import Array
 
@@ -52,7 +53,7 @@ def read_batch(
     if not own.any():
         raise InputError("The batch has no units of its own: every row is in its halo.")
     every = np.ones(len(frame), dtype=bool)
-    matrix, notes = aligned_weights(W, "W", units, ids, every, standardize)
+    matrix, notes = aligned_weights(W, "W", units, ids, every, standardize, geometry_of(frame))
     sums = matrix.sum(axis=1)[own]
     if (short := (sums > 0) & (sums < 1 - 1e-6)).any() and np.isclose(sums, 1).mean() > 0.3:
         warn(

@@ -11,6 +11,7 @@ import pandas as pd
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.align import aligned_weights
 from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
+from bayesar.inputs.neighbours import geometry_of
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
 from bayesar.inputs.weights import rows_sum_to_one
 
@@ -52,7 +53,7 @@ def extended(
     matrices, notes = {}, [f"{new.sum():,} new units, given {(~new).sum():,} observed."]
     for name, source in weights.items():
         matrices[name], about = aligned_weights(
-            source, name, units, reading.ids, keep, reading.standardize
+            source, name, units, reading.ids, keep, reading.standardize, geometry_of(frame)
         )
         if rows_sum_to_one(matrices[name]) != (were := rows_sum_to_one(old.weights[name])):
             raise InputError(

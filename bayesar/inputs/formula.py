@@ -1,5 +1,6 @@
 """A formula and a table, as the outcome and the design matrix."""
 
+import math
 import re
 import warnings
 from dataclasses import dataclass
@@ -12,7 +13,12 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 
 from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.limits import require_within
 from bayesar.linalg import Array
+from bayesar.linalg.fill import require_memory
+
+#: A number as people write one, with any marks, a currency or a percent sign.
+_NUMERAL = "\\s*[-+\u2212(]?[$€£]?\\s?[.,]?\\d[\\d.,' \u00a0]*(?:[eE][-+]?\\d+)?[%$€£)]?\\s*"
 
 
 @dataclass(frozen=True)
@@ -121,16 +127,41 @@ def _names_in(code: str, columns: pd.Index) -> list[str]:
     return [name for name in names if name in columns]
 
 
-def _refuse_numbers_as_text(column: pd.Series, units: pd.Index) -> None:
-    """A stray word makes a column of numbers text, which would become a factor of many levels."""
-    numbers = pd.to_numeric(column, errors="coerce")
-    if numbers.notna().mean() > 0.5 and numbers.nunique() > min(10, len(column) // 2):
-        words = np.flatnonzero(numbers.isna())
-        cell = f": row {units[words[0]]} has {column.iloc[words[0]]!r}" if words.size else ""
+def _refuse_numbers_as_text(column: pd.Series, units: pd.Index, is_term: bool) -> None:
+    """A stray word makes a column of numbers text, which would become a factor of many levels.
+    Within a transform, text that is all digits may be meant."""
+    if column[:1000].astype(str).str.fullmatch(_NUMERAL).mean() < 0.25:
+        return
+    values = column.to_numpy(dtype=object)
+    text = np.array([isinstance(value, str) for value in values])
+    written = pd.Series(values).astype(str).str.fullmatch(_NUMERAL).to_numpy(dtype=bool)
+    many = len(set(map(str, values[written]))) > min(10, len(column) // 2)
+    plain = pd.to_numeric(pd.Series(values), errors="coerce").notna().to_numpy()
+    suspects = ~written, ~plain & (plain.mean() > 0.5), text & (text.mean() < 0.5)
+    odd = next((cells for cells in suspects if cells.any()), suspects[0])
+    if written.mean() > (0.5 if many else 0.9) and (odd.any() or (many and is_term)):
+        at = odd.argmax()
         raise InputError(
-            f"The column {column.name!r} holds numbers stored as text{cell}. Convert it with "
-            f"pandas.to_numeric, or write C({column.name}) if it is a factor."
+            f"The column {column.name!r} holds numbers stored as text: row {units[at]} has "
+            f"{values[at]!r}. Convert it with pandas.to_numeric, or write C({column.name}) if it "
+            "is a factor."
         )
+
+
+def _require_room(side: Any, frame: pd.DataFrame) -> None:
+    """Before the design is built, since a factor of many levels could fill the memory."""
+
+    def width(code: str) -> int:
+        factor = re.fullmatch(r"C\(`?([^`,]+)`?(,.*)?\)", code)
+        name = factor[1] if factor else code
+        if name in frame and (factor or not pd.api.types.is_numeric_dtype(frame[name])):
+            return max(frame[name].nunique() - 1, 1)
+        return 1
+
+    columns = sum(math.prod(width(factor.expr) for factor in term.factors) for term in side)
+    require_within("columns", columns, "The formula makes about")
+    purpose = f"A design of {len(frame):,} rows and {columns:,} columns"
+    require_memory(32 * len(frame) * columns, purpose, "Use fewer terms, or a Stream.")
 
 
 def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index) -> Design:
@@ -156,8 +187,11 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         elif name in expressions:
             if column.dtype.kind in "mM":
                 raise InputError(f"The column {name!r} holds times. Convert it to a number.")
-            _refuse_numbers_as_text(column, units)
+            _refuse_numbers_as_text(column, units, True)
             frame[name] = column.astype(str).astype("category")
+        elif name in computed:
+            _refuse_numbers_as_text(column, units, False)
+    _require_room(parsed.rhs, frame)
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             left, right = parsed.get_model_matrix(frame, context={}, na_action="ignore")

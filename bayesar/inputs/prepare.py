@@ -12,6 +12,8 @@ from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.align import aligned_weights
 from bayesar.inputs.formula import Design, Recipe, as_frame, build, parse
 from bayesar.inputs.ids import require_unique
+from bayesar.inputs.limits import require_within
+from bayesar.inputs.neighbours import geometry_of
 from bayesar.linalg import Array
 from bayesar.linalg.thin import independent_columns, least_squares, r_factor
 
@@ -66,7 +68,8 @@ def prepare(
         raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
     frame = as_frame(data)
     parsed, used = parse(formula, frame)
-    units = units_of(frame, ids)
+    require_within("units", len(frame), "The data has")
+    units, shapes = units_of(frame, ids), geometry_of(frame)
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     keep = complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
@@ -84,7 +87,7 @@ def prepare(
         notes.append(f"Rows dropped for missing values: {listing(units[~keep])}.")
         warn(notes[-1])
     for name, source in weights.items():
-        matrices[name], about = aligned_weights(source, name, units, ids, keep, standardize)
+        matrices[name], about = aligned_weights(source, name, units, ids, keep, standardize, shapes)
         notes += about
 
     X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]]) if lagged else design.X
@@ -92,17 +95,9 @@ def prepare(
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     require_identified(X, design.y, matrices["W"] @ design.y, design, names)
-    shapes = geometry_of(frame)
     reading = Reading(formula, ids, standardize, missing, design.outcome, design.learnt)
     inputs = design.y, X, labels, design.intercept, units[keep], keep, matrices, notes, reading
     return Inputs(*inputs, design.recipe, None if shapes is None else shapes[keep])
-
-
-def geometry_of(frame: pd.DataFrame) -> Any:
-    """A copy of the table's shapes, as a GeoPandas array; None if it has none."""
-    columns = [column for _, column in frame.items() if column.dtype.name == "geometry"]
-    columns.sort(key=lambda column: column.name != "geometry")
-    return columns[0].array.copy() if columns else None
 
 
 def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
@@ -178,6 +173,12 @@ def require_identified(X: Array, y: Array, Wy: Array, design: Design, names: lis
         )
     shares = np.abs(least_squares(R[:, :j], R[:, j])) * np.linalg.norm(R[:, :j], axis=0)
     partners = [names[k] for k in np.flatnonzero(shares > 1e-7 * np.linalg.norm(R[:, j]))]
+    if j >= len(design.columns) and partners == [names[j].removeprefix("the lag of ")]:
+        raise InputError(
+            f"{partners[0]!r} is collinear with its own lag, as happens when it is constant within "
+            "each connected part of the network. So its Durbin term is not identified: give "
+            "durbin= a list of the other terms."
+        )
     way_out = "from the formula" if j < len(design.columns) else "from durbin="
     raise InputError(
         f"The column {names[j]!r} is collinear with {listing(partners)}, so their coefficients "

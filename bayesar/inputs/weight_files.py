@@ -1,19 +1,24 @@
 """GAL files, GWT files and edge lists. Ids are kept as the text that the file has."""
 
-import codecs
-import io
-import zlib
 from dataclasses import dataclass, field
-from lzma import LZMAError
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 
-from bayesar.errors import InputError, listing
+from bayesar.errors import InputError, listing, unknown
+from bayesar.inputs.delimited import cells_of, text_of
+from bayesar.inputs.limits import require_within
+from bayesar.inputs.numerals import typed
 
 Line = tuple[int, list[str]]
+
+_GWT_NOTES = {
+    "links": " was read as 0/1 links, since the third column of a GWT file is a distance. To use "
+    "it for the weights, see bayesar.read_gwt.",
+    "weights": "'s third column was taken as the weights.",
+    "inverse": "'s third column was taken as distances, and the weights are their inverses.",
+}
 
 
 @dataclass(frozen=True)
@@ -25,47 +30,40 @@ class Links:
     units: pd.Index | None = None
     declared: int | None = None
     notes: list[str] = field(default_factory=list)
+    #: The data's column of ids, where a header names it.
+    id_column: str | None = None
 
 
 def read_links(path: Path) -> Links:
-    text = _text(path)
-    reader = {".gal": _gal, ".gwt": _gwt}.get(path.suffix.lower(), _edge_list)
-    return reader(text, path.name)
+    reader = {".gal": _gal, ".gwt": gwt_links}.get(path.suffix.lower(), _edge_list)
+    return reader(text_of(path, "weights file"), path.name)
 
 
-def _text(path: Path) -> str:
-    try:
-        with pd.io.common.get_handle(path, "rb", compression="infer", is_text=False) as file:
-            content = file.handle.read()
-    except (OSError, EOFError, ValueError, BadZipFile, LZMAError, zlib.error) as error:
-        raise InputError(f"The weights file {str(path)!r} cannot be read: {error}.") from None
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeError:
-        return content.decode("latin-1")
-
-
-def _header_and_body(text: str, source: str) -> tuple[int, list[Line]]:
-    """The number of units, from a header `n` or `0 n layer id`, and the other lines' words."""
-    lines = [(k, line.split()) for k, line in enumerate(text.splitlines(), 1) if line.strip()]
+def _header_and_body(text: str, source: str) -> tuple[int, str | None, list[Line]]:
+    """The count and the id of a header `n` or `0 n layer id`, and the other lines' words."""
+    lines = [(k, line.split()) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
     header = lines[0][1] if lines else [""]
     count = header[min(1, len(header) - 1)]
-    if not count.isdecimal() or (len(header) > 1 and header[0] != "0"):
+    if not _is_count(count) or (len(header) > 1 and header[0] != "0"):
         raise InputError(
             f"{source} must start with the number of units, or with '0 <number> <layer> <id>', "
             f"but it starts with {' '.join(header)[:60]!r}."
         )
-    return int(count), lines[1:]
+    require_within("units", int(count), f"The header of {source} claims")
+    return int(count), header[-1] if len(header) > 3 else None, lines[1:]
+
+
+def _is_count(word: str) -> bool:
+    return word.isdecimal() and len(word) < 30
 
 
 def _gal(text: str, source: str) -> Links:
-    declared, body = _header_and_body(text, source)
+    declared, id_column, body = _header_and_body(text, source)
     units: list[str] = []
     pairs: list[tuple[str, str]] = []
     lines = iter(body)
     for number, words in lines:
-        if len(words) != 2 or not words[1].isdecimal():
+        if len(words) != 2 or not _is_count(words[1]):
             raise InputError(f"Line {number} of {source} should be '<id> <number of neighbours>'.")
         unit, count = words[0], int(words[1])
         neighbours = next(lines, (0, []))[1] if count else []
@@ -85,33 +83,35 @@ def _gal(text: str, source: str) -> Links:
             "may be cut short: export it again."
         )
     focal, neighbor = np.array(pairs, dtype=object).reshape(-1, 2).T
-    return Links(focal, neighbor, np.ones(len(pairs)), ids)
+    return Links(focal, neighbor, np.ones(len(pairs)), ids, id_column=id_column)
 
 
-def _gwt(text: str, source: str) -> Links:
-    declared, body = _header_and_body(text, source)
+def gwt_links(text: str, source: str, values: str = "links") -> Links:
+    if not isinstance(values, str) or values not in _GWT_NOTES:
+        raise unknown("way to read a GWT file", values, _GWT_NOTES)
+    declared, id_column, body = _header_and_body(text, source)
     for number, words in body:
         if len(words) != 3:
             raise InputError(f"Line {number} of {source} should be '<id> <neighbour> <distance>'.")
-    focal, neighbor, _ = np.array([words for _, words in body], dtype=object).reshape(-1, 3).T
-    note = (
-        f"{source} was read as 0/1 links, since the third column of a GWT file is a distance. "
-        "To use it as weights, pass an edge list."
-    )
-    return Links(focal, neighbor, np.ones(len(focal)), declared=declared, notes=[note])
+    focal, neighbor, third = np.array([words for _, words in body], dtype=object).reshape(-1, 3).T
+    weight = np.ones(len(focal))
+    if values != "links":
+        weight = pd.to_numeric(pd.Series(third).str.replace(",", "."), errors="coerce").to_numpy(
+            float
+        )
+        if (bad := ~(weight > 0) if values == "inverse" else np.isnan(weight)).any():
+            raise InputError(
+                f"Line {body[bad.argmax()][0]} of {source} has {third[bad.argmax()]!r}, which "
+                f"cannot be taken as {values!r}. Mend it, or read the file as links."
+            )
+    weight = 1 / weight if values == "inverse" else weight
+    return Links(focal, neighbor, weight, None, declared, [source + _GWT_NOTES[values]], id_column)
 
 
 def _edge_list(text: str, source: str) -> Links:
-    header = text.lstrip().partition("\n")[0]
-    separator = next((mark for mark in ",;\t" if mark in header), r"\s+")
-    try:
-        table = pd.read_csv(io.StringIO(text), sep=separator, dtype=object, keep_default_na=False)
-    except ValueError as error:
-        raise InputError(f"{source} cannot be read as an edge list: {error}") from None
-    if not isinstance(table.index, pd.RangeIndex):
-        raise InputError(f"The rows of {source} have more fields than its header has names.")
-    table = table.map(str.strip, na_action="ignore").replace("", np.nan).dropna(how="all")
-    return links_of_table(table, source)
+    cells = cells_of(text, source)
+    weights = [name for name in cells if name.lower() == "weight"]
+    return links_of_table(typed(cells, source, weights), source)
 
 
 def links_of_table(table: pd.DataFrame, source: str) -> Links:

@@ -11,8 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
+from bayesar.inputs.delimited import text_of
 from bayesar.inputs.ids import canonical, rows_of
-from bayesar.inputs.weight_files import Links, links_of_table, read_links
+from bayesar.inputs.limits import require_within
+from bayesar.inputs.neighbours import is_rule
+from bayesar.inputs.weight_files import Links, gwt_links, links_of_table, read_links
 from bayesar.linalg.spectrum import row_of_each_link
 
 
@@ -25,11 +28,26 @@ class Weights:
     #: How many units a file's header claims.
     declared: int | None = None
     notes: list[str] = field(default_factory=list)
+    id_column: str | None = None
+
+
+def read_gwt(path: str | os.PathLike, values: str = "links") -> Weights:
+    """A GWT file, to pass as W. Its third column is ignored, so that it gives 0/1 "links"; or it is
+    taken as the "weights"; or as distances, whose "inverse" is the weight."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_gwt takes the path of a file, not a {type(path).__name__}.")
+    return _from_links(gwt_links(text_of(Path(path), "weights file"), Path(path).name, values), "W")
 
 
 def read_weights(W: Any, name: str = "W") -> Weights:
     """A checked copy of W. `name` is what error messages call it."""
     library = {cls.__module__.split(".")[0] for cls in type(W).__mro__}
+    if isinstance(W, Weights):
+        return W
+    if is_rule(W):
+        raise InputError(
+            f"The weights {W!r} need a model's table. Pass a matrix, such as `model.W`."
+        )
     if isinstance(W, str | os.PathLike):
         return _from_links(read_links(Path(W)), name)
     if "libpysal" in library:
@@ -113,7 +131,9 @@ def _from_links(links: Links, name: str) -> Weights:
             f"No link in {name} has a link back, so it is read as a directed network. If "
             "neighbours are mutual, list each pair in both directions."
         )
-    return Weights(matrix, ids, links.units is not None, links.declared, links.notes)
+    return Weights(
+        matrix, ids, links.units is not None, links.declared, links.notes, links.id_column
+    )
 
 
 def _checked(raw: Any, ids: pd.Index | None, name: str) -> sparse.csr_array:
@@ -135,6 +155,12 @@ def _checked(raw: Any, ids: pd.Index | None, name: str) -> sparse.csr_array:
             f"{name} must be square, with a row and a column for each unit, but its shape is "
             f"{values.shape}."
         )
+    require_within("units", values.shape[0], f"{name} has")
+    require_within(
+        "links",
+        values.nnz if sparse.issparse(values) else int(np.count_nonzero(values)),
+        f"{name} has",
+    )
     matrix = canonical_matrix(values)
     if getattr(values, "format", None) == "coo" and np.all(values.data == 1):
         matrix.data[:] = 1  # A list of links, in which a repeat counts once.

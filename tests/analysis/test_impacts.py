@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -35,10 +37,12 @@ def test_an_estimates_and_its_errors_match_a_dense_inverse(kind, cls):
     estimate = cls("y ~ x + z + g", data, W, durbin=["x", "g"]).estimate()
     table, params = estimate.impacts(0.1), estimate.params
     assert list(table.index.unique("term")) == ["x", "z", "g[T.b]", "g[T.c]"]
+
+    def at(term, x):
+        return dense(W, dict(zip(params.index, x, strict=True)), term)
+
     for term in table.index.unique("term"):
-        slopes = jacobian(
-            lambda x: dense(W, dict(zip(params.index, x, strict=True)), term), params.values
-        )
+        slopes = jacobian(partial(at, term), params.values)
         se = np.sqrt(np.diag(slopes @ estimate.cov_params().values @ slopes.T))
         assert table.loc[term].estimate.values == pytest.approx(dense(W, params, term), rel=1e-6)
         assert table.loc[term].se.values == pytest.approx(se, rel=1e-4, abs=1e-9)

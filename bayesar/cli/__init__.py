@@ -1,0 +1,54 @@
+"""The `bayesar` command."""
+
+import re
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+
+from bayesar.cli.arguments import parser
+from bayesar.cli.commands import COMMANDS
+from bayesar.errors import InputError, collected_warnings
+from bayesar.linalg.work import progress
+
+#: Messages name Python's arguments. These are the flags for them.
+_FLAGS = {
+    r"\b(missing|logdet|sampler|family|exposure)='(\w+)'": r"--\1 \2",
+    r"\b(degree|tau|draws|chains|tune)=([\d.]+)?(?=\W)": r"--\1 \2",
+    r"\btarget_accept=": "--target-accept ",
+    r"\bstandardize=False": "--standardize no",
+    r"\bids=": "--id",
+    r"\bpriors=": "--prior",
+    r"\bdurbin=": "--durbin ",
+    r"bayesar\.read_gwt": "--gwt",
+    r"Convert it with pandas\.to_numeric": "Mend it in the file",
+    r" +([.,)])": r"\1",
+}
+
+
+def in_flags(message: str) -> str:
+    for pattern, flag in _FLAGS.items():
+        message = re.sub(pattern, flag, message)
+    return message
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = parser().parse_args(argv)
+        with (
+            collected_warnings() as messages,
+            redirect_stdout(sys.stderr),
+            progress(sys.stderr.isatty()),
+        ):
+            output = COMMANDS[arguments.command](arguments)
+    except (InputError, OSError, MemoryError) as error:
+        print(f"bayesar: {in_flags(str(error) or 'There is not enough memory.')}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    messages = [in_flags(message) for message in dict.fromkeys(messages)]
+    text = output.json(messages) if getattr(arguments, "json", False) else output.text()
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    for message in messages:
+        print(f"bayesar: warning: {message}", file=sys.stderr)
+    return 0

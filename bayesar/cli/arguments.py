@@ -1,0 +1,243 @@
+"""The command's flags and its help."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+import bayesar as bs
+
+MODELS = {
+    "sar": bs.SAR,
+    "sem": bs.SEM,
+    "sarar": bs.SARAR,
+    "sarg": bs.SARg,
+    "sarme": bs.SARME,
+    "quantile": bs.QuantileSAR,
+}
+
+_FIT = """examples:
+  bayesar fit tracts.shp --weights queen --formula "price ~ rooms + np.log(area)" --report fit.html
+  bayesar fit crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --sampler direct \\
+      --prior "rho=Beta(2, 2)" --compare qmle,qsm --seed 1 --out fit.nc"""
+_ESTIMATE = """example:
+  bayesar estimate crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --model sem
+
+methods, with the default first:
+""" + "\n".join(f"  {name:<9} {', '.join(cls._methods)}" for name, cls in MODELS.items())
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise bs.InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    """A label may hold '=' within its brackets, and a prior within its own."""
+    at = text.find("=", text.rfind("]") + 1)
+    if at < 1 or not text[at + 1 :].strip():
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
+    return text[:at].strip(), text[at + 1 :].strip()
+
+
+def _prior(text: str) -> tuple[str, str] | str:
+    return "flat" if text.strip() == "flat" else _pair(text)
+
+
+def comma_list(text: str) -> list[str]:
+    """Split at the commas that are outside brackets."""
+    items, depth = [""], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        if character == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += character
+    return [item.strip() for item in items if item.strip()]
+
+
+def _whole_numbers(text: str) -> list[int]:
+    if not all(item.isdecimal() and len(item) < 10 for item in comma_list(text)):
+        raise argparse.ArgumentTypeError(f"write whole numbers like 0,2, not {text!r}")
+    return list(map(int, comma_list(text)))
+
+
+def _model(text: str) -> str:
+    name = text.lower().replace("-", "").replace("_", "")
+    return "quantile" if name == "quantilesar" else name
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(
+        "bayesar",
+        description="Bayesian spatial autoregressive models, beside their point estimates.",
+        epilog="Each command has its own --help. Bad input exits with 2.",
+    )
+    main.add_argument("--version", action="version", version=bs.__version__)
+    commands = main.add_subparsers(required=True, dest="command")
+
+    def command(name: str, about: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        usage = epilog and "%(prog)s DATA --weights W --formula FORMULA [options]"
+        raw = argparse.RawDescriptionHelpFormatter
+        about_it = f"{about[0].upper()}{about[1:]}."
+        return commands.add_parser(
+            name, help=about, description=about_it, usage=usage, epilog=epilog, formatter_class=raw
+        )
+
+    demo = command("demo", "fit the Columbus crime data, and plot the posterior")
+    demo.add_argument(
+        "--out", type=Path, default="bayesar-demo.png", help="the plot's file (%(default)s)"
+    )
+    fit = command("fit", "sample a model's posterior", _FIT)
+    estimate = command("estimate", "give a point estimate with its standard errors", _ESTIMATE)
+    for own, add_rest in ((fit, _add_sampling), (estimate, _add_estimating)):
+        own.add_argument("--json", action="store_true", help="print one JSON object, and no tables")
+        own.add_argument("--seed", type=int, help="makes what is random repeatable")
+        _add_files(own.add_argument_group("the data and the weights").add_argument)
+        _add_model(own.add_argument_group("the model").add_argument)
+        add_rest(own.add_argument_group("the fit").add_argument)
+        _add_errors(
+            own.add_argument_group("for sarme: one source of the errors' size").add_argument
+        )
+    return main
+
+
+def _add_files(add: Any) -> None:
+    add(
+        "data",
+        type=Path,
+        metavar="DATA",
+        help="CSV or other text, Excel, Parquet, Stata, a shapefile, GeoPackage or GeoJSON",
+    )
+    add(
+        "--weights",
+        required=True,
+        metavar="W",
+        help="a .gal or .gwt file; an edge list (focal,neighbor[,weight]); or with geometry, "
+        "queen, rook or knn:6",
+    )
+    add("--id", metavar="COL", help="the column with the ids that the weights file uses")
+    add(
+        "--standardize",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="make rows of W sum to one; auto does so for 0/1 links",
+    )
+    add(
+        "--missing",
+        choices=["raise", "drop"],
+        default="raise",
+        help="drop removes incomplete rows from the data and from W",
+    )
+    add(
+        "--gwt",
+        choices=["links", "weights", "inverse"],
+        default="links",
+        help="take a GWT file as 0/1 links (default), or its third column as weights or inverses",
+    )
+    add("--sheet", "--layer", metavar="NAME", help="a workbook's sheet or a GeoPackage's layer")
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="'.' or ',', for a file that leaves it in doubt",
+    )
+
+
+def _add_model(add: Any) -> None:
+    add("--formula", required=True, help='like "y ~ x + np.log(z) + C(g)". It is code, as in R')
+    add(
+        "--model",
+        type=_model,
+        choices=MODELS,
+        default="sar",
+        help="lag (default); error; both; polynomial covariance; noisy covariates; quantile",
+    )
+    add(
+        "--durbin",
+        nargs="?",
+        const=True,
+        default=False,
+        type=comma_list,
+        metavar="TERMS",
+        help="add W times every covariate, or times these: x,z",
+    )
+    add("--family", choices=["normal", "t"], default="normal", help="the errors' distribution")
+    add(
+        "--error-weights", "--M", dest="M", metavar="M", help="sarar: the errors' weights, if not W"
+    )
+    add("--degree", type=int, help="sarg: the polynomial's degree (2)")
+    add("--powers", type=_whole_numbers, metavar="LIST", help="sarg: its powers instead, like 0,2")
+    add("--tau", type=float, help="quantile: which one (0.5)")
+    add(
+        "--logdet",
+        choices=["auto", "eigen", "cholesky", "lu", "trace"],
+        default="auto",
+        help="how the log-determinant is computed",
+    )
+
+
+def _add_errors(add: Any) -> None:
+    pairs = {"type": _pair, "action": "append"}
+    add(
+        "--error-sd",
+        **pairs,
+        metavar="X=SD",
+        help="a known SD, or a column of them; repeat it for each noisy covariate",
+    )
+    add(
+        "--error-prior",
+        **pairs,
+        metavar="X=PRIOR",
+        help='a prior on the SD: "u=LogNormal(-0.5, 0.2)"',
+    )
+    add("--replicates", **pairs, metavar="X=COLS", help="repeated measurements: u=u1,u2,u3")
+    add("--validation", **pairs, metavar="X=COL", help="a column with some units' true values")
+    add("--bias", action="store_true", help="with --validation: the proxy is shifted too")
+    add(
+        "--homophily",
+        nargs="?",
+        const="auto",
+        metavar="DIM",
+        help="latent positions from the network",
+    )
+    add(
+        "--exposure",
+        choices=["spatial", "independent"],
+        help="the true values' own model (spatial)",
+    )
+
+
+def _add_sampling(add: Any) -> None:
+    add(
+        "--prior",
+        type=_prior,
+        action="append",
+        default=[],
+        metavar="LABEL=PRIOR",
+        help='like "rho=Beta(2, 2)" or "beta=Normal(0, 1)", and repeatable; or "flat" for all',
+    )
+    add(
+        "--sampler",
+        choices=["auto", "nuts", "direct"],
+        default="auto",
+        help="direct needs no compiling, and serves sar, sem and sarar with normal errors",
+    )
+    add("--draws", type=int, default=1000, help="from each chain (%(default)s)")
+    add("--chains", type=int, default=4, help="how many (%(default)s)")
+    add("--tune", type=int, default=500, help="NUTS's steps of warm-up (%(default)s)")
+    add("--target-accept", type=float, metavar="SHARE", help="raise it if draws diverge")
+    add("--compare", type=comma_list, metavar="METHODS", help="point estimates to show: qmle,qsm")
+    add("--out", type=Path, metavar="FILE.nc", help="save the posterior, for bayesar.load or ArviZ")
+    add("--report", type=Path, metavar="FILE.html", help="write a page with the tables and plots")
+
+
+def _add_estimating(add: Any) -> None:
+    add("--method", help="the estimator: see the list below")
+    add(
+        "--option",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one of its options, like cov=sandwich, robust=true or order=5",
+    )

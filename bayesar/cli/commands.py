@@ -1,0 +1,105 @@
+"""What each command does."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayesar as bs
+from bayesar.analysis.atomic import replacing, writable
+from bayesar.api.tables import noted
+from bayesar.cli.output import Output
+from bayesar.cli.reading import model_from, once_each, value_of
+from bayesar.errors import InputError, warn
+
+_DEMO_METHODS = ["qmle", "qsm", "2sls"]
+_BESIDE = "The posterior beside point estimates. A distance is from its mean, in its SDs."
+
+
+def demo(arguments: Namespace) -> Output:
+    if writable(out := arguments.out).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--out must be a .png, .pdf or .svg, not {out}.")
+    model = bs.SAR("CRIME ~ INC + HOVAL", *bs.datasets.columbus())
+    print(f"Sampling {model!r} on the Columbus data. Compiling it takes most of the time.")
+    post = model.sample(seed=1, progressbar=sys.stderr.isatty())
+    with replacing(out) as draft:
+        post.plot(methods=_DEMO_METHODS).savefig(draft, dpi=110)
+    tables = {"estimates": noted(post.compare_estimates(_DEMO_METHODS).T, [_BESIDE])}
+    return Output(tables | _impacts(post), closing=[f"The plot is in {out}"])
+
+
+def fit(arguments: Namespace) -> Output:
+    _require_own_files(arguments)
+    pairs = [prior for prior in arguments.prior if prior != "flat"]
+    if pairs and "flat" in arguments.prior:
+        raise InputError("--prior flat sets every prior. To mix, write some like 'beta=flat'.")
+    model = model_from(
+        arguments, "flat" if "flat" in arguments.prior else once_each(pairs, "--prior")
+    )
+    estimates = [model.estimate(method) for method in arguments.compare or []]
+    options = {
+        name: getattr(arguments, name)
+        for name in ("draws", "chains", "seed", "sampler", "tune", "target_accept")
+    }
+    post = model.sample(progressbar=sys.stderr.isatty(), **options)
+
+    if arguments.out:
+        post.save(arguments.out)
+    tables = {"summary": post.summary()} | _impacts(post)
+    if estimates:
+        tables["estimates"] = noted(post.compare_estimates(estimates), [_BESIDE])
+    if arguments.report:
+        post.report(arguments.report, estimates or None)
+    facts = {"model": repr(model), "n": model.W.shape[0], "sampler": post.sampler}
+    written = [f"Wrote {path}" for path in (arguments.out, arguments.report) if path]
+    return Output(tables, facts | {"priors": model.priors.to_dict()}, written)
+
+
+def estimate(arguments: Namespace) -> Output:
+    model = model_from(arguments)
+    options = {
+        name: value_of(text) for name, text in once_each(arguments.option, "--option").items()
+    }
+    found = model._estimate(
+        model._estimand, arguments.method, {"seed": arguments.seed or 0} | options
+    )
+    facts = {"model": repr(model), "n": model.W.shape[0], "method": found.method}
+    return Output({"summary": found.summary()} | _impacts(found), facts)
+
+
+def _impacts(result: Any) -> dict[str, pd.DataFrame]:
+    try:
+        return {"impacts": result.impacts()} if result.model._terms else {}
+    except InputError as error:
+        warn(str(error))
+        return {}
+
+
+def _require_own_files(arguments: Namespace) -> None:
+    """Before the fit, so that no work is lost and no input is written over."""
+    taken = [
+        Path(path).expanduser().resolve()
+        for path in (arguments.data, arguments.weights, arguments.M)
+        if path
+    ]
+    for flag, path, suffixes in (
+        ("--out", arguments.out, (".nc", ".nc4", ".netcdf", ".h5", "")),
+        ("--report", arguments.report, (".html", ".htm", "")),
+    ):
+        if path is None:
+            continue
+        if (target := writable(path)) in taken:
+            raise InputError(f"{flag} would write over {path}, which is in use. Name another file.")
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"{flag} writes a {suffixes[0]} file, so end its name so, not {path}.")
+        taken.append(target)
+
+
+COMMANDS: dict[str, Callable[[Namespace], Output]] = {
+    "demo": demo,
+    "fit": fit,
+    "estimate": estimate,
+}

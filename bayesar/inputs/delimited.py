@@ -1,0 +1,166 @@
+"""Text files as people save them: any common encoding and separator, under any title."""
+
+import codecs
+import csv
+import io
+import re
+import tarfile
+import zlib
+from collections import Counter
+from itertools import islice, pairwise
+from lzma import LZMAError
+from pathlib import Path
+from zipfile import BadZipFile
+
+import pandas as pd
+
+from bayesar.errors import InputError
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_HEAD = 200
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_UNREADABLE = (
+    OSError,
+    EOFError,
+    ValueError,
+    ImportError,
+    BadZipFile,
+    LZMAError,
+    zlib.error,
+    tarfile.TarError,
+)
+
+Rows = list[list[str]]
+
+
+def existing(path: Path, kind: str) -> Path:
+    if not (file := path.expanduser()).is_file():
+        raise InputError(f"The {kind} {str(path)!r} cannot be read: there is no such file.")
+    return file.resolve()
+
+
+def text_of(path: Path, kind: str) -> str:
+    """Decompressed and decoded, with plain line ends."""
+    file = existing(path, kind)
+    try:
+        with pd.io.common.get_handle(file, "rb", compression="infer", is_text=False) as opened:
+            content = opened.handle.read()
+    except _UNREADABLE as error:
+        raise InputError(f"The {kind} {str(path)!r} cannot be read: {error}.") from None
+    text = re.sub(r"\r+\n?", "\n", _decoded(content)).lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(
+            f"The {kind} {str(path)!r} is not text. Give it the ending of its format, or save it "
+            "again as CSV."
+        )
+    return text
+
+
+def _decoded(content: bytes) -> str:
+    marked = [name for name, marks in _MARKS.items() if content.startswith(marks)]
+    even, odd = (content[start:2000:2].count(0) for start in (0, 1))
+    if not marked and max(even, odd) > min(len(content), 2000) / 4:
+        marked = ["utf-16-le" if odd > even else "utf-16-be"]
+    for encoding in (*marked, "utf-8-sig", "cp1252"):
+        try:
+            return content.decode(encoding)
+        except UnicodeError:
+            continue
+    return content.decode("latin-1")
+
+
+def cells_of(text: str, source: str) -> pd.DataFrame:
+    """The table under its header, as trimmed text."""
+    declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's own first line.
+    text = re.sub(
+        r"\A(?:\s*#[^\n]*\n)*",
+        lambda m: "\n" * m[0].count("\n"),
+        text[declared.end() - 1 if declared else 0 :],
+    )
+    try:
+        heads = {mark: _head(text, mark) for mark in ([declared[1]] if declared else _SEPARATORS)}
+        mark = max(heads, key=lambda mark: _merit(heads[mark]) - 0.5 * (mark == " "))
+        rows, at = heads[mark], header_row(heads[mark], source)
+        lines = io.StringIO(text)
+        reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
+        names = list(islice(reader, at + 1))[-1]
+        body = text[lines.tell() :]
+        if _width(rows[at + 1 :]) == len(names) + 1 and re.match(r'\s*"\d+"', body):
+            names = ["", *names]  # R writes its row names with no heading.
+        width = max(len(names), *map(len, rows)) + 1
+        table = pd.read_csv(
+            io.StringIO(
+                "\n" * (reader.line_num - 1) + mark.join(map(str, range(width))) + "\n" + body
+            ),
+            sep=mark,
+            dtype=str,
+            na_filter=False,
+            skipinitialspace=True,
+        )
+    except InputError:
+        raise
+    except (csv.Error, ValueError) as error:
+        reason = str(error).rpartition("error: ")[2].strip()
+        raise InputError(f"{source} cannot be read as a table: {reason}. Mend that line.") from None
+    table = trimmed(table)
+    if (extra := (table.iloc[:, len(names) :] != "").any(axis=1)).any():
+        raise InputError(
+            f"Row {extra.to_numpy().argmax() + 1} of {source} has more fields than its header has "
+            f"names ({len(names)}). Put quotes around any value that holds {mark!r}."
+        )
+    return headed(table.iloc[:, : len(names)], names, source)
+
+
+def _head(text: str, mark: str) -> Rows:
+    reader = csv.reader(io.StringIO(text[:2_000_000]), delimiter=mark, skipinitialspace=True)
+    return [[cell.strip() for cell in row] for row in islice(reader, _HEAD)]
+
+
+def _width(rows: Rows) -> int:
+    widths = Counter(len(row) for row in rows if any(row))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?", cell))
+
+
+def _merit(rows: Rows) -> float:
+    """Of a separator: whether it splits most rows alike, and how many cells it leaves as numbers."""
+    width, filled = _width(rows), [row for row in rows if any(row)]
+    alike = [row for row in filled if len(row) == width]
+    if width < 2:
+        return 0.0
+    numbers = sum(_is_number(cell) for row in alike for cell in row) / (width * len(filled))
+    return min(len(alike) / len(filled), 0.6) + numbers / 2
+
+
+def header_row(rows: Rows, source: str) -> int:
+    """The first that is as full as any; or nearly so, all words, and just above numbers."""
+    filled = [(k, [cell for cell in row if cell]) for k, row in enumerate(rows) if any(row)]
+    if len(filled) < 2:
+        raise InputError(f"{source} has no table: it needs a row of names, and rows below that.")
+    most = max(len(cells) for _, cells in filled)
+
+    for (k, cells), (_, below) in pairwise(filled):
+        words = not any(map(_is_number, cells)) and any(map(_is_number, below))
+        if len(cells) == most or (words and len(cells) > max(1, len(below) / 2)):
+            return k
+    return filled[0][0]
+
+
+def trimmed(table: pd.DataFrame) -> pd.DataFrame:
+    """With no padding and no blank rows."""
+    table = table.fillna("").apply(lambda column: column.astype(str).str.strip())
+    return table[(table != "").any(axis=1)].reset_index(drop=True)
+
+
+def headed(table: pd.DataFrame, names: list[str], source: str) -> pd.DataFrame:
+    """Less the columns that have no name."""
+    if table.empty:
+        raise InputError(f"{source} has no rows below its header.")
+    table = table.set_axis([" ".join(name.split()) for name in names], axis=1)
+    return table.loc[:, table.columns != ""]
