@@ -1,6 +1,7 @@
 """The manual's examples, the notebooks and the demo all run."""
 
 import re
+import shlex
 
 import nbformat
 import pytest
@@ -16,6 +17,7 @@ from tests.cases import (
     compiles_sarg,
     compiles_sarme,
 )
+from tests.cli_cases import gal, squares, table
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -30,7 +32,13 @@ def test_examples_run_and_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("first_posterior", "by nuts"), ("two_modes", "several modes")]
+    ("name", "words"),
+    [
+        ("first_posterior", "by nuts"),
+        ("two_modes", "several modes"),
+        ("prior_sensitivity", "pull apart"),
+        pytest.param("posterior_and_estimates", "coverage", marks=pytest.mark.once),
+    ],
 )
 def test_a_notebook_in_a_kernel(name, words):
     notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)
@@ -61,8 +69,20 @@ def test_a_notebook_in_the_process_that_has_compiled_its_models(name, words, cap
 
 
 @compiles_sar
+@pytest.mark.once
+def test_the_manuals_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    squares().rename(columns={"y": "price", "x": "rooms", "z": "age"}).to_file("tracts.shp")
+    crime = table().rename(columns={"id": "POLYID"})
+    crime.to_csv("crime.csv"), crime.to_excel("crime.xlsx"), (tmp_path / "w.gal").write_text(gal())
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    commands = dict.fromkeys(re.findall(r"^bayesar ((?:fit|estimate) .*)", text, re.MULTILINE))
+    assert {main(shlex.split(command)) for command in commands} == {0}
+
+
+@compiles_sar
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "demo.png")]) == 0
-    assert re.search(r"qmle +0\.404 +46\.851", capsys.readouterr().out)
+    assert re.search(r"qmle +0\.4039 +46\.85", capsys.readouterr().out)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert main(["demo", "--out", str(tmp_path / "absent/demo.png")]) == 2

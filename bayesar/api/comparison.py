@@ -144,13 +144,17 @@ def _by_loo(
 def _by_evidence(
     posteriors: Mapping[str, "Posterior"], orders: dict[str, Array]
 ) -> tuple[pd.DataFrame, list[str]]:
-    modelled = {name: post.model._also_modelled[orders[name]] for name, post in posteriors.items()}
+    modelled = {}
+    for name, post in posteriors.items():
+        columns, statistics = post.model._also_modelled
+        modelled[name] = np.append(np.sort(columns[orders[name]]), np.sort(statistics))
     (first, base), *others = modelled.items()
     for name, own in others:
-        if own.shape != base.shape or not np.allclose(np.sort(own), np.sort(base)):
+        if own.shape != base.shape or not np.allclose(own, base, 1e-6, 0):
             raise InputError(
-                f"SARME's evidence is for the outcome and the noisy covariates together, and "
-                f"{name!r} and {first!r} do not model the same ones. Compare them by='loo'."
+                "SARME's evidence is for the outcome, the noisy covariates and any replicates or "
+                f"validation together, and {name!r} and {first!r} do not model the same ones. "
+                "Compare them by='loo'."
             )
     found = {name: post.log_evidence() for name, post in posteriors.items()}
     rows = [(float(value), value.error) for value in found.values()]

@@ -169,9 +169,9 @@ class Model:
         return [k[5:-1] for j, k in enumerate(labels) if k.startswith("beta[") and j != intercept]
 
     @property
-    def _also_modelled(self) -> Array:
-        """The columns that the likelihood is for, beside the outcome."""
-        return np.zeros((self._problem.n, 0))
+    def _also_modelled(self) -> tuple[Array, Array]:
+        """What the likelihood is for beside the outcome: columns, and a sample's statistics."""
+        return np.zeros((self._problem.n, 0)), np.zeros(0)
 
     def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
         """Errors made standard, at the mean of these draws."""
@@ -279,9 +279,12 @@ class Model:
         )
         prior.require_proper("A prior predictive draw")
         require_memory(16 * draws * self._problem.n, f"{draws:,} draws of y", "Ask for fewer.")
-        with one_blas_thread():
+        prior.log_mass()  # It refuses a prior with no mass in its range.
+        with one_blas_thread(), np.errstate(all="ignore"):
             values = prior.draw(draws, rng)
             y, units = replicates(self._law(values), rng), self._inputs.units
+        if wild := np.sum(~np.isfinite(y).all(axis=1)):
+            warn(f"The priors are so wide that {wild:,} of the draws overflow. Narrow them.")
         return inference_data(
             {
                 "prior": of_draws({label: value[None] for label, value in values.items()}),
@@ -323,7 +326,9 @@ class Model:
         accepted = ["draws", "chains", "sampler", "tune", "target_accept", "cores"]
         for option in options.keys() - accepted:
             raise unknown("sampling option", option, accepted)
-        if _request(**options).sampler == "auto" and isinstance(self._route, GaussianRoute):
+        request = _request(**options)
+        options = {name: getattr(request, name) for name in options}
+        if request.sampler == "auto" and isinstance(self._route, GaussianRoute):
             return options | {"sampler": "direct"}
         return options
 

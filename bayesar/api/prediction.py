@@ -41,7 +41,7 @@ def predictions(
     wider = model._for_more_units(errors)
     inputs = wider._read(data, partial(extended, model._inputs, weights=weights, trusted=trusted))
     new = np.isnan(inputs.y)
-    wider._assemble(replace(inputs, y=np.where(new, np.nanmean(inputs.y), inputs.y)), None)
+    wider._assemble(replace(inputs, y=np.where(new, np.nanmean(inputs.y), inputs.y)), "flat")
 
     law = wider._law(model._carried_to(wider, post._draws))
     possible, notes = law.possible(law.draws), list(inputs.notes)

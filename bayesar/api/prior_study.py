@@ -140,11 +140,10 @@ def _exactly(spec: Any) -> Any:
     def one(value: Any) -> Any:
         try:
             prior = read(value, "")
-        except InputError:
+            points = [] if isinstance(prior, Named) else prior.quantiles()
+        except Exception:  # Then that fit fails, and says why in its row.
             return repr(value)
-        return (
-            repr(prior) if isinstance(prior, Named) else fingerprint(str(prior), prior.quantiles())
-        )
+        return repr(prior) if isinstance(prior, Named) else fingerprint(str(prior), points)
 
     return {str(k): one(v) for k, v in spec.items()} if isinstance(spec, Mapping) else repr(spec)
 

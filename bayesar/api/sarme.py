@@ -129,8 +129,11 @@ class SARME(Model):
         return [term for term in super()._terms if term not in positions]
 
     @property
-    def _also_modelled(self) -> Array:
-        return self._exposure.measurement.observed
+    def _also_modelled(self) -> tuple[Array, Array]:
+        seen, sample = self._exposure.measurement.observed, self._exposure.measurement.sample
+        if sample is None:
+            return seen, np.zeros(0)
+        return seen, np.append(sample.scatter.sum(axis=0), sample.freedom.sum(axis=0))
 
     def _for_more_units(self, errors: Any) -> Self:
         if self._measurement.with_lag is not None or isinstance(errors, Homophily):
@@ -149,7 +152,8 @@ class SARME(Model):
         own, theirs, moved = self._exposure, wider._exposure, dict(draws)
         if own.parts != theirs.parts:
             raise InputError(
-                "errors= must be of the same kind, and for the same covariates, as in the fit."
+                "errors= must be of the same kind, and for the same covariates, as in the fit; and "
+                "the table must have each of the fit's factor levels."
             )
         gap = theirs.lag.X[:, own.exact].mean(axis=0) - own.lag.X[:, own.exact].mean(axis=0)
         for constant, *slopes in np.reshape(own.parts["alpha"], (-1, len(gap) + 1)):

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesar.api.groups import by_label, of_draws
 from bayesar.api.tables import noted
 from bayesar.bayes.compat import power_scaling
-from bayesar.errors import InputError
+from bayesar.errors import InputError, listing
 
 if TYPE_CHECKING:
     from bayesar.api.posterior import Posterior
@@ -39,11 +39,16 @@ def sensitivity(post: "Posterior") -> pd.DataFrame:
     moved = table >= _THRESHOLD
     table["verdict"] = np.select(
         [moved.prior & moved.likelihood, moved.prior],
-        ["prior and data pull apart", "the prior dominates: the data say little"],
+        ["prior and data pull apart", "the prior dominates the data"],
         "insensitive to the prior",
     )
     note = (
         "How far each posterior moves when the whole prior, or the likelihood, is raised to a "
         f"power near 1; {_THRESHOLD} or more is sensitive. prior_study tries larger changes."
     )
-    return noted(table, list(filter(None, [note, post._complaint])))
+    held = table.index[moved.prior & ~moved.likelihood]
+    caveat = len(held) and (
+        f"The prior all but fixes {listing(held)}. The other verdicts take that as given, though "
+        "they may hang on it, and it may conflict with the data: try a wider one in prior_study."
+    )
+    return noted(table, [line for line in (note, caveat, post._complaint) if line])

@@ -12,6 +12,7 @@ A slope's estimate is at most sd(y - rho W y) / r, so no collinearity sets it ag
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -75,12 +76,20 @@ def resolve(
 
     intercept = problem.intercept
     scale = WIDTH * float(np.sqrt(np.mean(problem.y**2)) if intercept is None else problem.y.std())
-    leftover_sd = leftover_sds(problem.compressed.filtered(0.0)[:-2, :-2], problem.n)
+    R = problem.compressed.filtered(0.0)[:-2, :-2]
+    leftover_sd = cache(lambda: leftover_sds(R, problem.n))  # Only a default needs X's full rank.
     coefficients: list[Prior] = []
     for j, label in enumerate(labels):
         shared = None if j == intercept else given.get(label.partition("[")[0])
-        default = Named("Normal", (0.0, scale if j == intercept else scale / leftover_sd[j]))
-        coefficients.append(given.get(label, shared or default))
+        own = given.get(label, shared)
+        if own and not isinstance(own, Named | Flat) and not own.quantiles().size:
+            raise InputError(
+                f"The prior for {label!r}, {own}, cannot be drawn from. Use 'flat' or a proper "
+                "one, such as a wide HalfNormal."
+            )
+        coefficients.append(
+            own or Named("Normal", (0.0, scale / (1 if j == intercept else leftover_sd()[j])))
+        )
 
     chosen: dict[str, Prior] = {name: given.get(name, Flat()) for name in problem.engines}
     chosen["sigma"] = given.get("sigma", Named("HalfNormal", (scale,)))

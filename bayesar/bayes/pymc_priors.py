@@ -63,7 +63,10 @@ class Custom:
 
     @cached_property
     def _draws(self) -> Array:
-        return self._random(QUANTILES, 0)
+        try:
+            return self._random(QUANTILES, 0)
+        except NotImplementedError:  # As for HalfFlat. It then counts as improper.
+            return np.zeros(0)
 
     def _random(self, count: int, seed: int) -> Array:
         with PYTENSOR:
@@ -103,14 +106,14 @@ def from_pymc(dist: Any) -> Prior:
     if isinstance(op, pm.Flat):
         return Flat()
     family = next((name for name in FAMILIES if isinstance(op, getattr(pm, name))), None)
-    if family is None:
-        return Custom(dist)
-    stored = dist.owner.op.dist_params(dist.owner)
-    if rvs_in_graph(stored):
+    stored = dist.owner.op.dist_params(dist.owner) if family else []
+    if rvs_in_graph(stored or pm.logp(dist, pt.scalar(dtype=dist.dtype), warn_rvs=False)):
         raise InputError(
             "its parameters must be numbers. For a hierarchical prior, write your own PyMC model "
             "with bayesar.SARNormal."
         )
+    if family is None:
+        return Custom(dist)
     values = [float(value.eval(mode=_INTERPRETED)) for value in stored]
     return Named(family, tuple(_STORED.get(family, lambda *same: same)(*values))).checked()
 

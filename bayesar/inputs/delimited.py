@@ -82,7 +82,7 @@ def cells_of(text: str, source: str) -> pd.DataFrame:
     )
     try:
         heads = {mark: _head(text, mark) for mark in ([declared[1]] if declared else _SEPARATORS)}
-        mark = max(heads, key=lambda mark: _merit(heads[mark]) - 0.5 * (mark == " "))
+        mark = max(heads, key=lambda mark: _merit(heads[mark]) - 0.2 * (mark == " "))
         rows, at = heads[mark], header_row(heads[mark], source)
         lines = io.StringIO(text)
         reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
@@ -129,7 +129,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _merit(rows: Rows) -> float:
-    """Of a separator: whether it splits most rows alike, and how many cells it leaves as numbers."""
+    """Whether a separator splits most rows alike, and how many cells it leaves as numbers."""
     width, filled = _width(rows), [row for row in rows if any(row)]
     alike = [row for row in filled if len(row) == width]
     if width < 2:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.align import aligned_weights
@@ -14,7 +15,9 @@ from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
 from bayesar.inputs.neighbours import geometry_of
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
 from bayesar.inputs.weights import rows_sum_to_one
+from bayesar.linalg import Array
 
+_FEWEST_LINKS = 20
 _PLAIN_FUNCTIONS = {"C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cs"} | {
     f"{prefix}{name}"
     for prefix in ("", "np.")
@@ -60,11 +63,37 @@ def extended(
                 f"The rows of {name} {'summed' if were else 'did not sum'} to one in the fit, but "
                 f"these {'do not' if were else 'do'}. Scale the weights as they were for the fit."
             )
-        notes += about
+        notes += about + _differences(old, name, matrices[name], np.where(new, np.nan, design.y))
     lagged = [j for j, name in enumerate(design.columns) if f"gamma[{name}]" in old.labels]
     X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]])
     y = np.where(new, np.nan, design.y)
     return replace(old, y=y, X=X, units=units[keep], kept=keep, weights=matrices, notes=notes)
+
+
+def _differences(old: Inputs, name: str, W: sparse.csr_array, y: Array) -> list[str]:
+    """Warn if the fit's units, known here by their outcomes, are now linked much otherwise."""
+    own, theirs = (pd.Series(values).dropna().drop_duplicates(keep=False) for values in (old.y, y))
+    _, first, second = np.intersect1d(own, theirs, return_indices=True)
+    rows, now = own.index[first], theirs.index[second]
+    before, after = old.weights[name][rows][:, rows], W[now][:, now]
+    kept = after.multiply(before != 0)
+    if before.nnz < _FEWEST_LINKS:
+        return []
+    # New units may displace their share of the nearest neighbours.
+    if (lost := 1 - kept.nnz / before.nnz) > np.isnan(y).mean() + 0.1:
+        message = (
+            f"{lost:.0%} of the fit's links are not in this {name}. Weights with no ids must have "
+            "their rows in the order of the table's."
+        )
+    elif (
+        not rows_sum_to_one(W)
+        and abs(np.log(ratio := abs(kept).sum() / abs(before.multiply(after != 0)).sum())) > 0.2
+    ):
+        message = f"This {name} has {ratio:.3g} times the fit's weights. Scale it as for the fit."
+    else:
+        return []
+    warn(message)
+    return [message]
 
 
 def _design(
@@ -72,7 +101,9 @@ def _design(
 ) -> Design:
     recipe = old.recipe or _learnt_again(old, build(parsed, table[~new], units[~new], columns))
     alone = build(recipe, table[~new], units[~new], columns)
-    whole = build(recipe, table.fillna(table[~new].iloc[0]), units, columns)
+    donor = int(new.argmin())
+    recipe = replace(recipe, stand_ins=np.where(new, donor, np.arange(len(new))))
+    whole = build(recipe, table.fillna(table.iloc[donor]), units, columns)
     both = [np.column_stack([design.X, design.y]) for design in (alone, whole)]
     differs = (np.abs(both[0] - both[1][~new]) > 1e-9 * np.abs(both[0]).max(axis=0)).any(axis=0)
     if differs.any():

@@ -14,38 +14,12 @@ from formulaic.transforms import TRANSFORMS
 
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.limits import require_within
+from bayesar.inputs.recipe import Recipe
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 
 #: A number as people write one, with any marks, a currency or a percent sign.
 _NUMERAL = "\\s*[-+\u2212(]?[$€£]?\\s?[.,]?\\d[\\d.,' \u00a0]*(?:[eE][-+]?\\d+)?[%$€£)]?\\s*"
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A formula with what it learnt from a table: its factors' levels, its transforms' numbers."""
-
-    left: Any
-    right: Any
-
-    @property
-    def lhs(self) -> Any:
-        return self.left.formula
-
-    @property
-    def rhs(self) -> Any:
-        return self.right.formula
-
-    def get_model_matrix(self, frame: pd.DataFrame, context: dict, **_: Any) -> list[Any]:
-        with warnings.catch_warnings(action="error", category=DataMismatchWarning):
-            try:
-                return [side.get_model_matrix(frame, context) for side in (self.left, self.right)]
-            except DataMismatchWarning as mismatch:
-                levels = re.search(r"{.*}", str(mismatch))
-                raise InputError(
-                    f"A factor has levels that the fit never saw: {levels[0] if levels else ''}. "
-                    "They have no coefficient, so recode those rows or leave them out."
-                ) from None
 
 
 @dataclass(frozen=True)
@@ -241,7 +215,7 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         intercept,
         learnt,
         levels,
-        Recipe(left.model_spec, right.model_spec),
+        Recipe(left.model_spec, right.model_spec, frame.dtypes.to_dict()),
     )
 
 

@@ -101,8 +101,10 @@ class Grid:
 
     @property
     def error(self) -> float:
-        """In `log_integral`, at most: how far every second cell is from giving half of the mass."""
-        return sum(abs(2 * self.marginal(k)[::2].sum() - 1) for k in range(len(self.axes)))
+        """In `log_integral`: how far every second cell is from giving half of the mass, and an
+        allowance for the cells that were dropped."""
+        halves = [self.marginal(k)[::2].sum() for k in range(len(self.axes))]
+        return float(sum(abs(2 * half - 1) for half in halves) + 50 * np.exp(-_NEGLIGIBLE))
 
     def marginal(self, *axes: int) -> Array:
         return self.mass.sum(axis=self._others(*axes))

@@ -63,7 +63,7 @@ def watched(items: Iterable[Item], label: str, count: int | None = None) -> Iter
     """The items, with a progress bar if they last."""
     if not _visible.get():
         return items
-    return tqdm(items, label, count, leave=False, delay=_SECONDS_BEFORE_BAR)
+    return tqdm(items, label, count, leave=False, mininterval=1, delay=_SECONDS_BEFORE_BAR)
 
 
 def run_all(

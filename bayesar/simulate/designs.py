@@ -9,7 +9,8 @@ from numpy.polynomial.polynomial import polyval
 from scipy import sparse, stats
 
 from bayesar.errors import InputError, random_generator, real_number, unknown, whole_number
-from bayesar.inputs.weights import matrix_as_given, row_standardised
+from bayesar.inputs.align import aligned_weights
+from bayesar.inputs.weights import read_weights, row_standardised
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
 from bayesar.linalg.spectral import Lanczos, symmetric_part
@@ -35,10 +36,14 @@ _POSITIONS = np.array([[0.7, 0.2], [0.1, 0.6], [0.2, 0.2], [0.5, 0.5]])
 _MOST_DENSE = 10_000
 
 
-def _weights(W: Any, name: str) -> sparse.csr_array:
-    """As a model with standardize="auto" takes them."""
-    matrix = matrix_as_given(W, name)
-    return row_standardised(matrix) if np.all(matrix.data == 1) else matrix
+def _units(W: Any) -> pd.Index:
+    weights = read_weights(W)
+    return pd.RangeIndex(weights.matrix.shape[0]) if weights.ids is None else weights.ids
+
+
+def _weights(W: Any, name: str, units: pd.Index) -> sparse.csr_array:
+    """As a model takes them."""
+    return aligned_weights(W, name, units, None, np.ones(len(units), bool), "auto", None)[0]
 
 
 def _stable(name: str, value: Any, W: sparse.csr_array) -> float:
@@ -78,17 +83,16 @@ def data(
 ) -> tuple[pd.DataFrame, Truth]:
     """A table of y, x1, x2, ... from y = rho W y + X beta + W X gamma + u, u = lam M u + e.
 
-    W, M: 0/1 links are row-standardised, as a model does it.
+    W, M: 0/1 links are row-standardised, as a model does it. W's ids are the table's index.
     beta: the intercept, then a slope for each standard normal covariate.
     errors: e over sigma; "normal", "mixture" or "skewed", all of variance 1, or n numbers.
     theta: SARg's polynomial, in place of sigma.
     error_sd: x1 is seen with errors of this SD, one or n. `x1_true` and `x1_sd` join the table.
     x_rho: the covariates' own spatial autocorrelation.
     """
-    rng, W = random_generator(seed), _weights(W, "W")
-    n, M, b = W.shape[0], W if M is None else _weights(M, "M"), _numbers("beta", beta)
-    if M.shape != W.shape:
-        raise InputError(f"M is for {M.shape[0]:,} units and W for {n:,}. Give both the same.")
+    rng, units, b = random_generator(seed), _units(W), _numbers("beta", beta)
+    n, W = len(units), _weights(W, "W", units)
+    M = W if M is None else _weights(M, "M", units)
     truth = {"rho": _stable("rho", rho, W), "lam": _stable("lam", lam, M), "beta[Intercept]": b[0]}
     names, X = [f"x{k}" for k in range(1, len(b))], rng.normal(size=(len(b) - 1, n)).T
     if _stable("x_rho", x_rho, W):
@@ -101,7 +105,7 @@ def data(
         mean = mean + W @ (X @ g)
         truth |= {f"gamma[{name}]": value for name, value in zip(names, g, strict=True)}
     e, sizes = _errors(W, errors, sigma, theta, rng)
-    frame = pd.DataFrame(X, columns=names)
+    frame = pd.DataFrame(X, units, names)
     frame.insert(0, "y", outcome(W, mean, e, rho, lam, M))
     if error_sd is not None:
         sd = np.broadcast_to(_numbers("error_sd", error_sd, [1, n]), n)
@@ -139,7 +143,9 @@ def quantile_data(
     slopes too in 2 and 4, and rho too in 3 and 5. In 4 and 5 it is skewed.
     """
     law, slopes, lag = _SETTINGS[whole_number("setting", setting, 1, 5) - 1]
-    rng, W = random_generator(seed), row_standardised(abs(matrix_as_given(W)))
+    rng, units = random_generator(seed), _units(W)
+    if abs(W := _weights(W, "W", units)).sum(axis=1).max() > 1.02:
+        raise InputError("These settings need 0/1 links, or rows that sum to at most one.")
 
     def parameters(shock: Any) -> dict[str, Any]:
         return {
@@ -155,7 +161,7 @@ def quantile_data(
     for _ in range(40):
         y = own + rho * (W @ y)
     truth = parameters(float(law.ppf(real_number("tau", tau, 1e-9, 1 - 1e-9))))
-    return pd.DataFrame({"y": y, "x1": X[0], "x2": X[1]}), truth
+    return pd.DataFrame({"y": y, "x1": X[0], "x2": X[1]}, units), truth
 
 
 def _undirected(probabilities: Array, rng: np.random.Generator) -> sparse.csr_array:

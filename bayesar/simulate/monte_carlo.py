@@ -111,7 +111,7 @@ def study(
     for name, (method, options) in chosen.items():
         if method == "posterior":
             chosen[name] = method, model._study_options(**options)
-        elif method not in model._methods:
+        elif str(method) not in model._methods:
             raise unknown(f"{type(model).__name__} method", method, ["posterior", *model._methods])
     shared = (
         model_fingerprint(model),

@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 import bayesar as bs
 from bayesar.analysis.loo import psis_loo
 from bayesar.simulate import networks
+from tests.analysis_cases import posterior_at
 from tests.cases import (
     FORMULA,
     compiles_sarg,
@@ -17,6 +18,7 @@ from tests.cases import (
     standardise,
     weights_of_kind,
 )
+from tests.latent_cases import latent_data
 
 NORMAL = {"beta": "Normal(0, 2)", "beta[Intercept]": "Normal(1, 3)", "sigma": "Gamma(3, 2)"}
 high_k = pytest.mark.filterwarnings("ignore:LOO is unreliable")
@@ -179,3 +181,22 @@ def test_compare_picks_the_true_weights_whatever_the_order_of_the_rows(by):
     posts["other"] = direct(bs.SAR("x ~ z", data, rivals["rook"]))
     with pytest.raises(bs.InputError, match="not for the same outcome"):
         bs.compare(posts, by)
+
+
+def test_evidence_for_different_data_is_not_compared(small):
+    W = small[1]
+    data = latent_data(W).eval("u = (u_1 + u_2) / 2")
+    sources = bs.Replicates({"u": ["u_1", "u_2"]}), bs.KnownError({"u": 0.4})
+    models = [*(bs.SARME("y ~ u", data, W, errors) for errors in sources), bs.SAR("y ~ u", data, W)]
+    posts = [posterior_at(model, {"rho": 0.4}) for model in models]
+    for pair in (posts[:2], posts[1:]):
+        with pytest.raises(bs.InputError, match="do not model the same"):
+            bs.compare(dict(zip("ab", pair, strict=True)), "evidence")
+
+
+def test_pymc_priors_that_are_random_or_improper(tmp_path):
+    with pytest.raises(bs.InputError, match="hierarchical"):
+        model_of("columbus", priors={"sigma": pm.Weibull.dist(pm.HalfNormal.dist(20), 0.5)})
+    direct(model_of("columbus", priors={"sigma": pm.HalfFlat.dist()})).save(tmp_path / "fit.nc")
+    with pytest.raises(bs.InputError, match=r"'sigma' are improper"):
+        bs.load(tmp_path / "fit.nc").log_evidence()

@@ -110,3 +110,30 @@ def test_what_cannot_be_predicted(columbus):
             post.predict(*arguments)
     with pytest.raises(bs.InputError, match="other rows"):
         fit("CRIME ~ I(INC - INC.mean())", table, W).predict(table, W)
+
+
+def test_a_columns_type_or_an_absent_level_changes_no_prediction(columbus):
+    _, W, table = columbus
+    table = table.assign(
+        k=pd.Categorical(table.index % 3), b=table.CP > 0, N=np.where(table.CRIME.isna(), 1, 99)
+    )
+    post = fit("np.log(CRIME / (N - CRIME)) ~ k + C(b)", table, W)
+    found = post.predict(table, W)
+    pd.testing.assert_frame_equal(post.predict(table.astype({"k": int, "b": int}), W), found)
+    with pytest.raises(bs.InputError, match="was of type"):
+        post.predict(table.assign(b=2 * table.CP), W)
+    links, part = W.sparse.toarray() > 0, (table.k != 2).values
+    apart = links & (part == part[:, None])
+    with pytest.warns(bs.BayesarWarning, match="links are not in this W"):
+        whole = post.predict(table, apart)["mean"]
+    some = post.predict(table[part], links[part][:, part])["mean"]
+    assert some.values == pytest.approx(whole[some.index].values, rel=1e-5)
+
+
+def test_weights_in_another_order_or_scale_give_a_warning():
+    new = np.arange(36) % 9 == 0
+    case = Case("sar", ~new, side=6)
+    with pytest.warns(bs.BayesarWarning, match="in the order of the table's"):
+        case.post.predict(hidden(case.data, new)[::-1], case.W)
+    with pytest.warns(bs.BayesarWarning, match="0.1 times the fit's"):
+        case.post.predict(hidden(case.data, new), case.W / 10)

@@ -230,3 +230,13 @@ def test_simulated_data_satisfy_their_equation():
     assert (u + 0.3 * M @ u).values == pytest.approx(2 * e)
     assert (truth["gamma[x1]"], truth["lam"]) == (0.5, -0.3)
     assert 0.05 < (data.x1 - data.x1_true).std() < 0.15
+
+
+def test_simulated_data_carry_the_weights_ids():
+    links = bs.simulate.lattice(6)
+    names = np.random.default_rng(0).permutation(36)
+    W = pd.DataFrame(links.toarray(), names, names)
+    for make in (bs.simulate.data, bs.simulate.quantile_data):
+        data = make(W, seed=0)[0]
+        assert data.values == pytest.approx(make(links, seed=0)[0].values)
+        assert list(data.index) == list(names)

@@ -1,0 +1,63 @@
+"""A formula with what it learnt from a table: its factors' levels, its transforms' numbers."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from bayesar.errors import InputError
+from bayesar.linalg import Array
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """It has the members of a parsed formula that `formula.build` uses."""
+
+    left: Any
+    right: Any
+    dtypes: dict[str, Any]
+    #: For each row, the row that the outcome is computed from, where some have none of their own.
+    stand_ins: Array | None = None
+
+    @property
+    def lhs(self) -> Any:
+        return self.left.formula
+
+    @property
+    def rhs(self) -> Any:
+        return self.right.formula
+
+    def get_model_matrix(self, frame: pd.DataFrame, context: dict, **_: Any) -> list[Any]:
+        frame = frame.assign(**{k: _as_before(frame[k], own) for k, own in self.dtypes.items()})
+        outcomes = frame if self.stand_ins is None else frame.iloc[self.stand_ins]
+        with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+            try:
+                left = self.left.get_model_matrix(outcomes.reset_index(drop=True), context)
+                return [left, self.right.get_model_matrix(frame, context)]
+            except DataMismatchWarning as mismatch:
+                levels = re.search(r"{.*}", str(mismatch))
+                raise InputError(
+                    f"A factor has levels that the fit never saw: {levels[0] if levels else ''}. "
+                    "They have no coefficient, so recode those rows or leave them out."
+                ) from None
+
+
+def _as_before(column: pd.Series, dtype: Any) -> pd.Series:
+    """formulaic would copy a factor that comes as numbers into each of its levels' columns."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        if is_bool_dtype(column) == is_bool_dtype(dtype.categories):
+            return column.astype("category")
+    elif not is_numeric_dtype(dtype):
+        return column
+    elif is_numeric_dtype(column) and not is_bool_dtype(dtype):
+        return column.astype(int) if is_bool_dtype(column) else column
+    elif is_numeric_dtype(column) and column.isin([0, 1, False, True]).all():
+        return column.astype(bool)
+    raise InputError(
+        f"The column {column.name!r} was of type {dtype} in the fit, and is {column.dtype} here. "
+        "Convert it."
+    )
