@@ -7,9 +7,10 @@ statistic of new data from the model.
 import numpy as np
 from scipy import sparse
 
-from bayesar.analysis.filters import in_blocks
+from bayesar.analysis.filters import count_of, in_blocks
 from bayesar.analysis.law import Law
 from bayesar.linalg import Array
+from bayesar.linalg.fill import require_memory
 
 
 def morans_i(W: sparse.csr_array, V: Array) -> Array:
@@ -50,5 +51,7 @@ def check(law: Law, W: sparse.csr_array, rng: np.random.Generator) -> dict[str, 
 
 def replicates(law: Law, rng: np.random.Generator) -> Array:
     """New outcomes, as (draw, unit)."""
+    draws = count_of(law.draws)
+    require_memory(16 * draws * law.problem.n, f"Keeping {draws:,} draws of y", "Ask for fewer.")
     blocks = in_blocks(law.draws, law.problem.n, "Replicating the data")
     return np.vstack([law.outcomes(v, law.noise(v, rng)).T for v in blocks])

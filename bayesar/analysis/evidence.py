@@ -55,11 +55,8 @@ def by_quadrature(survey: Survey, prior: JointPrior, rng: np.random.Generator) -
     value += (target.problem.p - target.problem.n) * LOG_2PI / 2 - prior.log_mass()[0]
     value += np.sum(np.log(precision[precision > 0]) - LOG_2PI) / 2
     for name, curve in table.curves.items():
-        mass = table.mass(name)
-        middle = mass.points[[mass.weights.argmax()]]
-        exact, bound = target.problem.engines[name].at(middle)
-        value += exact[0] - curve(middle)[0]
-        error += bound[0] + mass.weights @ np.abs(curve.drift(mass.points) - curve.drift(middle))
+        level, bound = target.problem.engines[name].level(curve, table.mass(name))
+        value, error = value + level, error + bound
     return Evidence(value, error, "importance sampling" if target.non_normal else "quadrature")
 
 

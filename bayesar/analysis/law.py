@@ -62,16 +62,13 @@ class LogDensity:
 def log_determinants(engines: Mapping[str, Engine], draws: Values) -> LogDensity:
     """Their sum, accurate near these draws. An exact value there sets a series' level."""
     masses = [Mass.of(draws[name]) for name in engines]
-    curves = dict(
-        zip(engines, refine(list(engines.values()), lambda _: (None, masses))[1], strict=True)
-    )
-    level = error = 0.0
-    for name, curve in curves.items():
-        middle = np.quantile(draws[name], [0.5], method="nearest")
-        value, bound = engines[name].at(middle)
-        level += value[0] - curve(middle)[0]
-        error += bound[0] + np.abs(curve.drift(draws[name]) - curve.drift(middle)).mean()
-    return LogDensity(lambda v: level + np.sum([f(v[k]) for k, f in curves.items()], 0), error)
+    curves = refine(list(engines.values()), lambda _: (None, masses))[1]
+    level, error = np.sum(list(map(Engine.level, engines.values(), curves, masses)), axis=0)
+
+    def at(v: Values) -> Array:
+        return level + np.sum([f(v[name]) for name, f in zip(engines, curves, strict=True)], axis=0)
+
+    return LogDensity(at, error)
 
 
 def normal_log_density(g: Array, precision: Array) -> Array:

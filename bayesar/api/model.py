@@ -4,27 +4,25 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from bayesar.analysis.checks import replicates
 from bayesar.analysis.filters import Values
-from bayesar.analysis.joint_prior import JointPrior, Single
+from bayesar.analysis.joint_prior import JointPrior
 from bayesar.analysis.law import Law
+from bayesar.analysis.prior_blocks import Single
 from bayesar.analysis.student_law import StudentLaw
 from bayesar.api.estimate import Estimate
-from bayesar.api.groups import of_draws, of_units
 from bayesar.api.posterior import Posterior
+from bayesar.api.prediction import from_the_prior
 from bayesar.api.prior_study import PriorStudy, prior_study
 from bayesar.api.tables import noted, tail, titled
-from bayesar.bayes.compat import inference_data
 from bayesar.bayes.gaussian import GaussianRoute
 from bayesar.bayes.priors import resolve
-from bayesar.bayes.route import Request, Route
+from bayesar.bayes.route import Route, checked_request
 from bayesar.bayes.student import nu_prior, student_route
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError, fixed_seed, random_generator, unknown, warn, whole_number
@@ -37,7 +35,6 @@ from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network
 from bayesar.linalg.work import one_blas_thread, progress
 
-_SAMPLERS = ("auto", "nuts", "direct")
 _COPIES = 12  # Of the draws, that sampling and diagnostics hold at once.
 
 
@@ -257,7 +254,9 @@ class Model:
         "auto" is NUTS, unless the posterior has several modes. `tune`, `target_accept` and `cores`
         are for NUTS.
         """
-        request = _request(draws, chains, seed, sampler, progressbar, tune, target_accept, cores)
+        request = checked_request(
+            draws, chains, seed, sampler, progressbar, tune, target_accept, cores
+        )
         size = 8 * _COPIES * request.draws * request.chains * (self._problem.p + 4)
         require_memory(size, f"{chains} chains of {draws:,} draws", "Ask for fewer.")
         with one_blas_thread(), progress(progressbar):
@@ -271,27 +270,8 @@ class Model:
     def prior_predictive(self, draws: int = 500, seed: Any = None) -> Any:
         """Parameters from the priors and outcomes from them, as ArviZ's groups `prior` and
         `prior_predictive`, beside `observed_data`."""
-        self._require_law()
-        draws, rng, prior = (
-            whole_number("draws", draws, 1),
-            random_generator(seed),
-            self._joint_prior(),
-        )
-        prior.require_proper("A prior predictive draw")
-        require_memory(16 * draws * self._problem.n, f"{draws:,} draws of y", "Ask for fewer.")
-        prior.log_mass()  # It refuses a prior with no mass in its range.
-        with one_blas_thread(), np.errstate(all="ignore"):
-            values = prior.draw(draws, rng)
-            y, units = replicates(self._law(values), rng), self._inputs.units
-        if wild := np.sum(~np.isfinite(y).all(axis=1)):
-            warn(f"The priors are so wide that {wild:,} of the draws overflow. Narrow them.")
-        return inference_data(
-            {
-                "prior": of_draws({label: value[None] for label, value in values.items()}),
-                "prior_predictive": of_units(y[None], units).to_dataset(),
-                "observed_data": of_units(self._inputs.y.copy(), units).to_dataset(),
-            }
-        )
+        with one_blas_thread():
+            return from_the_prior(self, whole_number("draws", draws, 1), random_generator(seed))
 
     def prior_study(
         self,
@@ -326,7 +306,7 @@ class Model:
         accepted = ["draws", "chains", "sampler", "tune", "target_accept", "cores"]
         for option in options.keys() - accepted:
             raise unknown("sampling option", option, accepted)
-        request = _request(**options)
+        request = checked_request(**options)
         options = {name: getattr(request, name) for name in options}
         if request.sampler == "auto" and isinstance(self._route, GaussianRoute):
             return options | {"sampler": "direct"}
@@ -339,30 +319,3 @@ class Model:
     def __repr__(self) -> str:
         family = "" if self.family == "normal" else f", family={self.family!r}"
         return f"{type(self).__name__}({self.formula!r}{family})"
-
-
-def _request(
-    draws: int = 1000,
-    chains: int = 4,
-    seed: Any = None,
-    sampler: str = "auto",
-    progressbar: bool = True,
-    tune: int = 500,
-    target_accept: float | None = None,
-    cores: int | None = None,
-) -> Request:
-    if sampler not in _SAMPLERS:
-        raise unknown("sampler", sampler, _SAMPLERS)
-    valid = isinstance(target_accept, Real) and 0 < float(target_accept) < 1
-    if not (valid or target_accept is None):
-        raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-    return Request(
-        whole_number("draws", draws, 1),
-        whole_number("chains", chains, 1),
-        random_generator(seed),
-        sampler,
-        progressbar,
-        whole_number("tune", tune, 1),
-        target_accept,
-        None if cores is None else whole_number("cores", cores, 1),
-    )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesar.analysis.checks import replicates
 from bayesar.analysis.evidence import Evidence
-from bayesar.analysis.filters import count_of, thinned
+from bayesar.analysis.filters import thinned
 from bayesar.analysis.law import Law
 from bayesar.analysis.loo import Loo, psis_loo
 from bayesar.api import impacts
@@ -181,12 +181,8 @@ class Posterior:
     @one_blas_thread()
     def replicate(self, draws: int = 500, seed: Any = None) -> Any:
         """New outcomes for the same units, from the posterior: a DataArray (draw, unit)."""
-        some, units = (
-            thinned(self._draws, whole_number("draws", draws, 1)),
-            self.model._inputs.units,
-        )
-        require_memory(16 * count_of(some) * len(units), f"{draws:,} draws of y", "Ask for fewer.")
-        return of_units(replicates(self.model._law(some), random_generator(seed)), units)
+        law = self.model._law(thinned(self._draws, whole_number("draws", draws, 1)))
+        return of_units(replicates(law, random_generator(seed)), self.model._inputs.units)
 
     @one_blas_thread()
     def check(self, draws: int = 500, alpha: float = 0.05, seed: Any = 0) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The tables of predictions and of predictive checks."""
+"""Predictions for new units, predictive checks, and draws from the prior."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,14 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesar.analysis.checks import check
+from bayesar.analysis.checks import check, replicates
 from bayesar.analysis.filters import chosen, count_of, thinned
 from bayesar.analysis.predict import affordable_draws, predict
+from bayesar.api.groups import of_draws, of_units
 from bayesar.api.tables import noted, tail
+from bayesar.bayes.compat import inference_data
 from bayesar.errors import InputError, warn
 from bayesar.inputs.extension import extended
+from bayesar.linalg.fill import require_memory
 
 if TYPE_CHECKING:
+    from bayesar.api.model import Model
     from bayesar.api.posterior import Posterior
 
 _MOST_IMPOSSIBLE = 0.1
@@ -79,3 +83,23 @@ def checks(post: "Posterior", draws: int, alpha: float, rng: np.random.Generator
         else "The model reproduces all of these.",
     ]
     return noted(table, notes)
+
+
+def from_the_prior(model: "Model", draws: int, rng: np.random.Generator) -> Any:
+    model._require_law()
+    prior, inputs = model._joint_prior(), model._inputs
+    prior.require_proper("A prior predictive draw")
+    prior.log_mass()  # It refuses a prior with no mass in its range.
+    require_memory(16 * draws * len(inputs.y), f"Keeping {draws:,} draws of y", "Ask for fewer.")
+    with np.errstate(all="ignore"):
+        values = prior.draw(draws, rng)
+        y = replicates(model._law(values), rng)
+    if wild := np.sum(~np.isfinite(y).all(axis=1)):
+        warn(f"The priors are so wide that {wild:,} of the draws overflow. Narrow them.")
+    return inference_data(
+        {
+            "prior": of_draws({label: value[None] for label, value in values.items()}),
+            "prior_predictive": of_units(y[None], inputs.units).to_dataset(),
+            "observed_data": of_units(inputs.y.copy(), inputs.units).to_dataset(),
+        }
+    )

@@ -140,7 +140,7 @@ def _exactly(spec: Any) -> Any:
     def one(value: Any) -> Any:
         try:
             prior = read(value, "")
-            points = [] if isinstance(prior, Named) else prior.quantiles()
+            points = None if isinstance(prior, Named) else prior.quantiles()
         except Exception:  # Then that fit fails, and says why in its row.
             return repr(value)
         return repr(prior) if isinstance(prior, Named) else fingerprint(str(prior), points)

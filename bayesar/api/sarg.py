@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesar.analysis.filters import Values
-from bayesar.analysis.joint_prior import JointPrior, Polynomial
+from bayesar.analysis.joint_prior import JointPrior
 from bayesar.analysis.law import Law
+from bayesar.analysis.prior_blocks import Polynomial
 from bayesar.analysis.spectral_law import PolynomialLaw
 from bayesar.api.model import Model
 from bayesar.api.tables import noted

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayesar.analysis.filters import Values
-from bayesar.analysis.joint_prior import Block, Correlations, JointPrior, Single
+from bayesar.analysis.joint_prior import JointPrior
 from bayesar.analysis.latent_law import latent_law
 from bayesar.analysis.law import Law
+from bayesar.analysis.prior_blocks import Block, Correlations, Single
 from bayesar.api.model import Model
 from bayesar.api.tables import critical_value, noted
 from bayesar.bayes.gaussian import GaussianRoute

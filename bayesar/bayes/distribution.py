@@ -12,6 +12,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.tensor.type_other import NoneTypeT
 from scipy import sparse
 
 from bayesar.bayes.logdet import LogDet
@@ -107,7 +108,7 @@ class _Law:
 
     def draw(self, mu: Any, rho: Any, lam: Any, sigma: Any, size: Any) -> Any:
         zero = pt.zeros_like(mu + (rho + lam)[..., None])
-        shape = None if size.type.__class__.__name__ == "NoneTypeT" else (*size, mu.shape[-1])
+        shape = None if isinstance(size.type, NoneTypeT) else (*size, mu.shape[-1])
         y = pm.Normal.dist(zero, sigma[..., None], size=shape)
         if self.error:
             y = _Spread(self.error._network)(lam, y)

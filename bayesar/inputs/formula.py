@@ -13,13 +13,11 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 
 from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.columns import refuse_numbers_as_text, require_finite, warn_of_twins, widened
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
-
-#: A number as people write one, with any marks, a currency or a percent sign.
-_NUMERAL = "\\s*[-+\u2212(]?[$€£]?\\s?[.,]?\\d[\\d.,' \u00a0]*(?:[eE][-+]?\\d+)?[%$€£)]?\\s*"
 
 
 @dataclass(frozen=True)
@@ -101,27 +99,6 @@ def _names_in(code: str, columns: pd.Index) -> list[str]:
     return [name for name in names if name in columns]
 
 
-def _refuse_numbers_as_text(column: pd.Series, units: pd.Index, is_term: bool) -> None:
-    """A stray word makes a column of numbers text, which would become a factor of many levels.
-    Within a transform, text that is all digits may be meant."""
-    if column[:1000].astype(str).str.fullmatch(_NUMERAL).mean() < 0.25:
-        return
-    values = column.to_numpy(dtype=object)
-    text = np.array([isinstance(value, str) for value in values])
-    written = pd.Series(values).astype(str).str.fullmatch(_NUMERAL).to_numpy(dtype=bool)
-    many = len(set(map(str, values[written]))) > min(10, len(column) // 2)
-    plain = pd.to_numeric(pd.Series(values), errors="coerce").notna().to_numpy()
-    suspects = ~written, ~plain & (plain.mean() > 0.5), text & (text.mean() < 0.5)
-    odd = next((cells for cells in suspects if cells.any()), suspects[0])
-    if written.mean() > (0.5 if many else 0.9) and (odd.any() or (many and is_term)):
-        at = odd.argmax()
-        raise InputError(
-            f"The column {column.name!r} holds numbers stored as text: row {units[at]} has "
-            f"{values[at]!r}. Convert it with pandas.to_numeric, or write C({column.name}) if it "
-            "is a factor."
-        )
-
-
 def _require_room(side: Any, frame: pd.DataFrame) -> None:
     """Before the design is built, since a factor of many levels could fill the memory."""
 
@@ -156,15 +133,15 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         if isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = column.cat.remove_unused_categories()
         elif pd.api.types.is_numeric_dtype(column):
-            frame[name] = _widened(column, name in computed)
-            _require_finite(column.to_numpy(dtype=float)[:, None], [name], units)
+            frame[name] = widened(column, name in computed)
+            require_finite(column.to_numpy(dtype=float)[:, None], [name], units)
         elif name in expressions:
             if column.dtype.kind in "mM":
                 raise InputError(f"The column {name!r} holds times. Convert it to a number.")
-            _refuse_numbers_as_text(column, units, True)
+            refuse_numbers_as_text(column, units, True)
             frame[name] = column.astype(str).astype("category")
         elif name in computed:
-            _refuse_numbers_as_text(column, units, False)
+            refuse_numbers_as_text(column, units, False)
     _require_room(parsed.rhs, frame)
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -183,8 +160,8 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
             f"The outcome must be one numeric column, but it makes {y.shape[1]}: "
             f"{listing(left.columns)}."
         )
-    _require_finite(y, left.columns, units)
-    _require_finite(X, right.columns, units)
+    require_finite(y, left.columns, units)
+    require_finite(X, right.columns, units)
     for message in {
         str(warning.message)
         for warning in caught
@@ -206,6 +183,8 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         name: state.get("categories") for name, (_, state) in right.model_spec.encoder_state.items()
     }
     levels = {name: list(map(str, own)) for name, own in encoded.items() if own is not None}
+    for name, own in levels.items() if not isinstance(parsed, Recipe) else ():
+        warn_of_twins(name, own)
     return Design(
         y[:, 0].copy(),
         X.copy(),
@@ -217,25 +196,3 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         levels,
         Recipe(left.model_spec, right.model_spec, frame.dtypes.to_dict()),
     )
-
-
-def _require_finite(values: Array, names: Any, units: pd.Index) -> None:
-    if not np.isfinite(values).all():
-        j = np.flatnonzero(~np.isfinite(values).all(axis=0))[0]
-        rows = np.flatnonzero(~np.isfinite(values[:, j]))
-        kind = "NaN" if np.isnan(values[rows[0], j]) else "infinite"
-        raise InputError(
-            f"{names[j]!r} is {kind} in rows {listing(units[rows])}. Every value must be finite: "
-            "mend those rows, or the transform that gives them."
-        )
-
-
-def _widened(column: pd.Series, computed: bool) -> pd.Series:
-    """In arithmetic, integers overflow and True + True is True. A factor keeps its levels' form."""
-    if column.dtype.kind == "c":
-        raise InputError(f"The column {column.name!r} holds complex numbers. Use real ones.")
-    if pd.api.types.is_bool_dtype(column):
-        return column.astype(np.int64 if computed else bool)
-    # An interaction is arithmetic too, but it overflows only for large values.
-    whole = pd.api.types.is_integer_dtype(column) and not computed and column.abs().max() < 2**20
-    return column.astype(np.int64 if whole else float)

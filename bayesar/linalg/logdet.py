@@ -144,6 +144,14 @@ class Engine:
         curve = self.curve(self.whole_plan())
         return curve(rho), np.where(inside, np.abs(curve.drift(rho)), 0.0)
 
+    def level(self, curve: Curve, mass: Mass) -> tuple[float, float]:
+        """What to add to a curve so that it is right where the mass is, and not only in its
+        shape; and a bound on the mean error that is left."""
+        middle = mass.points[[np.abs(mass.points - mass.mean).argmin()]]
+        (value,), (bound,) = self.at(middle)
+        drift = mass.weights @ np.abs(curve.drift(mass.points) - curve.drift(middle))
+        return float(value - curve(middle)[0]), float(bound + drift)
+
     def first_plan(self) -> Plan:
         if self.method != "trace" and self.exact_method == "eigen":
             return Plan(panels=range(PANELS), degree=DEGREE)

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import bayesar as bs
-from bayesar.analysis.joint_prior import Correlations, Polynomial
+from bayesar.analysis.prior_blocks import Correlations, Polynomial
 from tests.analysis_cases import Case
 from tests.cases import model_of
 

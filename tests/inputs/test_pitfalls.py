@@ -114,6 +114,13 @@ def test_one_number_typed_as_text_is_named(column):
         bs.SAR(f"CRIME ~ {column}", data, W)
 
 
+@pytest.mark.parametrize("twin", ["SÜD", "Süd ", "Süd.", "Su\u0308d"])
+def test_levels_that_look_alike_give_a_warning(twin):
+    data, W = dataset("columbus")
+    with pytest.warns(bs.BayesarWarning, match="look alike"):
+        bs.SAR("CRIME ~ area", data.assign(area=["Nord", "Süd"] * 24 + [twin]), W)
+
+
 def test_limits(tmp_path):
     links = bs.simulate.lattice(400, 500)
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(200_000, 2)), columns=["y", "x"])
