@@ -312,8 +312,13 @@ class Model:
             return options | {"sampler": "direct"}
         return options
 
+    @property
+    def _in_words(self) -> str:
+        lagged = any(label.startswith("gamma[") for label in self._inputs.labels)
+        return self._equation.replace("X beta", "X beta" + " + W X gamma" * lagged) + "."
+
     def _repr_html_(self) -> str:
-        notes = [f"{self._equation}.", *self._inputs.notes]
+        notes = [self._in_words, *self._inputs.notes]
         return titled(repr(self), noted(self.priors.to_frame("prior"), notes))
 
     def __repr__(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesar.analysis.checks import morans_i
+from bayesar.analysis.filters import count_of, in_blocks, thinned
 from bayesar.analysis.law import Law
 from bayesar.api.tables import picked
 from bayesar.errors import InputError, unknown
@@ -79,13 +80,16 @@ def _impacts(post: "Posterior", ax: Any, labels: Any) -> Any:
 
 
 def _residuals(post: "Posterior") -> Array:
-    """At the posterior mean."""
-    mean = {label: draws.mean(keepdims=True) for label, draws in post._draws.items()}
+    """At the posterior mean. SARAR's can lie between two modes, so there draws' are averaged."""
+    problem, draws = post.model._problem, thinned(post._draws, 200)
+    if len(problem.engines) == 1:
+        draws = {label: values.mean(keepdims=True) for label, values in post._draws.items()}
     try:
-        law = post.model._law(mean)
+        law = post.model._law(draws)
     except InputError:  # A model with no law still has residuals.
-        law = Law(post.model._problem, post.model._inputs.labels, mean)
-    return law.errors(mean)[:, 0]
+        law = Law(problem, post.model._inputs.labels, draws)
+    sums = [law.errors(v).sum(axis=1) for v in in_blocks(draws, problem.n, "Residuals")]
+    return np.sum(sums, axis=0) / count_of(draws)
 
 
 def _moran(post: "Posterior", ax: Any, _: Any) -> Any:

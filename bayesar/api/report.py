@@ -45,7 +45,7 @@ def write_report(post: "Posterior", path: Any, methods: Any) -> None:
     summary.attrs = {"notes": ["lower and upper are the ends of equal-tailed 95% intervals."]}
     estimates, beside = _estimates(post, methods)
     sections: dict[str, list[Part]] = {
-        "The model": [f"{model._equation}.", f"{post!r}."],
+        "The model": [model._in_words, f"{post!r}."],
         "The data and the weights": list(model._inputs.notes),
         "Can the draws be trusted?": [*_diagnostics(post), *pictures("trace")],
         "The posterior": [summary, *beside, *pictures("posterior", "covariance")],

@@ -13,15 +13,14 @@ from bayesar.linalg.work import progress
 #: Messages name Python's arguments. These are the flags for them.
 _FLAGS = {
     r"\b(missing|logdet|sampler|family|exposure)='(\w+)'": r"--\1 \2",
-    r"\b(degree|tau|draws|chains|tune)=([\d.]+)?(?=\W)": r"--\1 \2",
-    r"\btarget_accept=": "--target-accept ",
+    r"\b(degree|tau|draws|chains|tune|target_accept|ids)=(?=[\d'])": r"--\1 ",
+    r"\b(degree|powers|draws|durbin|ids|priors)=(?=[\s,.)])": r"--\1",
+    r"--target_accept": "--target-accept",
+    r"--(id|prior)s\b": r"--\1",
     r"\bstandardize=False": "--standardize no",
-    r"\bids=": "--id",
-    r"\bpriors=": "--prior",
-    r"\bdurbin=": "--durbin ",
+    r"(?<!own )\bsample\(\)": "'bayesar fit'",
     r"bayesar\.read_gwt": "--gwt",
     r"Convert it with pandas\.to_numeric": "Mend it in the file",
-    r" +([.,)])": r"\1",
 }
 
 

@@ -33,6 +33,8 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
     own = {name: given[name] for name in _OWN.get(arguments.model, []) if name in given}
     if arguments.model == "sarme":
         own["errors"] = _errors(given)
+    if arguments.gwt != "links" and ".gwt" not in f"{arguments.weights} {arguments.M}".lower():
+        raise InputError("--gwt is for weights in a .gwt file. Leave it out.")
     if "M" in own:
         own["M"] = _weights(own["M"], "M", arguments.gwt)
     W = _weights(arguments.weights, "W", arguments.gwt)
@@ -62,8 +64,6 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
 def _weights(source: str, name: str, gwt: str) -> Weights | str:
     if gwt != "links" and source.lower().endswith(".gwt"):
         return bs.read_gwt(source, gwt)
-    if gwt != "links" and name == "W":
-        raise InputError("--gwt is for weights in a .gwt file. Leave it out.")
     return source if is_rule(source) else read_weights(Path(source), name)
 
 
@@ -91,13 +91,13 @@ def _columns(given: dict[str, Any]) -> list[str] | None:
     formula = given["formula"]
     if re.search(r"(?<![\w)\]])\.(?!\w)", formula):
         return None
-    found = re.findall(
-        r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|(?<![\w.])([^\W\d]\w*(?:\.\w+)*)\b(?!\s*[(.])", formula
-    )
-    pairs = [pair for source in _SOURCES[:-1] for pair in given.get(source, [])]
-    return ["".join(groups) for groups in found] + [
-        k for name, value in pairs for k in (name, *comma_list(value))
-    ]
+    found = re.findall(r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|(?<![\w.])([^\W\d][\w.]*)(\s*\()?", formula)
+    names = []
+    for quoted, also_quoted, word, called in found:  # Of x.rank(), x is the column.
+        names += [quoted, also_quoted, word.partition(".")[0] * ("." in word), word * (not called)]
+    for name, value in (pair for source in _SOURCES[:-1] for pair in given.get(source, [])):
+        names += [name, *comma_list(value)]
+    return [name for name in names if name not in ("", "np")]
 
 
 def _errors(given: dict[str, Any]) -> Any:

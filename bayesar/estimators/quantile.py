@@ -237,8 +237,11 @@ def _noted(problem: QuantileProblem, method: Method, theta: Array, fit: Fit) -> 
     if method is _TWO:
         fit.warnings.extend(_disagreement(problem, theta))
     if method.instrumented:
-        fit.notes.extend(problem.instruments.notes)
-        fit.warnings.extend(problem.instruments.warnings)
+        for own, theirs in (
+            (fit.notes, problem.instruments.notes),
+            (fit.warnings, problem.instruments.warnings),
+        ):
+            own.extend(text.replace("The method 'qmle'", "The posterior") for text in theirs)
     else:
         fit.notes.append(_BIASED)
     fit.warnings.extend(thin_tail(problem))

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
+from bayesar.inputs.delimited import loose
 from bayesar.inputs.ids import require_unique, rows_of
 from bayesar.inputs.neighbours import by_rule, is_rule
 from bayesar.inputs.weights import (
@@ -34,6 +35,8 @@ def aligned_weights(
         notes.append(f"{name} was built from the geometry, as {source!r}.")
     elif weights.ids is not None and id_column is not None:
         notes.append(f"{name} was matched to the data by the column {id_column!r}.")
+    elif weights.file and units.equals(pd.RangeIndex(len(units))):
+        notes.append(f"The ids in {weights.file} were taken as the rows' numbers, from 0.")
     binary, summed_to_one = bool(np.all(W.data == 1)), rows_sum_to_one(W)
     rescale = binary if standardize == "auto" else bool(standardize)
     how = "row-standardised" if rescale else "used as given"
@@ -71,6 +74,33 @@ def aligned_weights(
     return W, [f"{name}: {W.nnz:,} links, {how}; {about}.", *notes]
 
 
+def heeding_header(source: Any, name: str, frame: pd.DataFrame, id_column: str | None) -> Any:
+    """The weights, read. With no `ids=` they go by the index, so a file's header must not name a
+    column that would match them otherwise."""
+    if is_rule(source):
+        return source
+    weights = read_weights(source, name)
+    if id_column is not None or not weights.id_column or weights.ids is None:
+        return weights
+    by_index = rows_of(weights.ids, frame.index) if frame.index.is_unique else None
+    named = [own for key, own in frame.items() if loose(key) == loose(weights.id_column)]
+    for column in (column for column in named if column.is_unique):
+        rows = rows_of(weights.ids, pd.Index(column))
+        if rows.min() >= 0 and not np.array_equal(rows, np.asarray(by_index)):
+            raise InputError(
+                f"The header of {weights.file} says that its ids are in the column "
+                f"{column.name!r}, which does not match the data's index. Pass "
+                f"ids={column.name!r}."
+            )
+    numbered = frame.index.equals(pd.RangeIndex(len(frame))) and np.asarray(by_index).min() >= 0
+    if numbered and not named and weights.id_column != "Unknown":  # So libpysal writes none.
+        warn(
+            f"The header of {weights.file} names the id column {weights.id_column!r}, which the "
+            "data lacks. Its ids were taken as the rows' numbers, so check the rows' order."
+        )
+    return weights
+
+
 def _in_order(
     weights: Weights, name: str, units: pd.Index, id_column: str | None
 ) -> sparse.csr_array:
@@ -98,8 +128,8 @@ def _in_order(
     if faults:
         raise InputError(
             f"The {W.shape[0]:,} ids of {name} do not match the {n:,} in {where}: "
-            f"{', and '.join(faults)}. Name the column that holds the ids with ids=, and give "
-            "both the same units."
+            f"{', and '.join(faults)}. Name the column that holds the ids with ids=, or add "
+            "one, and give both the same units."
         )
     if not named.all():
         warn(f"{name} never names these units, so they are islands: {listing(units[~named])}.")

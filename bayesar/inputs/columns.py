@@ -9,14 +9,17 @@ import pandas as pd
 from bayesar.errors import InputError, listing, warn
 from bayesar.linalg import Array
 
-#: A number as people write one, with any marks, a currency or a percent sign.
-_NUMERAL = "\\s*[-+\u2212(]?[$€£]?\\s?[.,]?\\d[\\d.,' \u00a0]*(?:[eE][-+]?\\d+)?[%$€£)]?\\s*"
+#: A number as people write one: with any marks, and a currency, a percent sign or a unit.
+_NUMERAL = (
+    "\\s*[-+\u2212(]?[$€£]?\\s?[.,]?\\d[\\d.,' \u00a0]*(?:[eE][-+]?\\d+)?"
+    "(?:[%$€£)]| [A-Za-z²]{1,3})?\\s*"
+)
 
 
 def refuse_numbers_as_text(column: pd.Series, units: pd.Index, is_term: bool) -> None:
     """A stray word makes a column of numbers text, which would become a factor of many levels.
     Within a transform, text that is all digits may be meant."""
-    if column[:1000].astype(str).str.fullmatch(_NUMERAL).mean() < 0.25:
+    if column.iloc[:1000].astype(str).str.fullmatch(_NUMERAL).mean() < 0.25:
         return
     values = column.to_numpy(dtype=object)
     text = np.array([isinstance(value, str) for value in values])

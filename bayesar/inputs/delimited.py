@@ -7,6 +7,7 @@ import re
 import tarfile
 import zlib
 from collections import Counter
+from collections.abc import Collection
 from itertools import islice, pairwise
 from lzma import LZMAError
 from pathlib import Path
@@ -14,7 +15,7 @@ from zipfile import BadZipFile
 
 import pandas as pd
 
-from bayesar.errors import InputError
+from bayesar.errors import InputError, warn
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _HEAD = 200
@@ -72,18 +73,20 @@ def _decoded(content: bytes) -> str:
     return content.decode("latin-1")
 
 
-def cells_of(text: str, source: str) -> pd.DataFrame:
-    """The table under its header, as trimmed text."""
-    declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's own first line.
-    text = re.sub(
-        r"\A(?:\s*#[^\n]*\n)*",
-        lambda m: "\n" * m[0].count("\n"),
-        text[declared.end() - 1 if declared else 0 :],
-    )
+def loose(name: object) -> str:
+    """What two ways of writing a column's name have in common."""
+    return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
+
+
+def cells_of(text: str, source: str, wanted: Collection[str]) -> pd.DataFrame:
+    """The table under its header, as trimmed text. The `wanted` names help to find that."""
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own first line.
+        text = text[declared.end() - 1 :]
+    text = re.sub(r"\A(\s*)# +", r"\1", text)  # NumPy writes its header as a comment.
     try:
         heads = {mark: _head(text, mark) for mark in ([declared[1]] if declared else _SEPARATORS)}
         mark = max(heads, key=lambda mark: _merit(heads[mark]) - 0.2 * (mark == " "))
-        rows, at = heads[mark], header_row(heads[mark], source)
+        rows, at = heads[mark], header_row(heads[mark], source, wanted)
         lines = io.StringIO(text)
         reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
         names = list(islice(reader, at + 1))[-1]
@@ -111,7 +114,9 @@ def cells_of(text: str, source: str) -> pd.DataFrame:
             f"Row {extra.to_numpy().argmax() + 1} of {source} has more fields than its header has "
             f"names ({len(names)}). Put quotes around any value that holds {mark!r}."
         )
-    return headed(table.iloc[:, : len(names)], names, source)
+    table = headed(table.iloc[:, : len(names)], names, source)
+    table.attrs["separator"] = mark
+    return table
 
 
 def _head(text: str, mark: str) -> Rows:
@@ -138,13 +143,17 @@ def _merit(rows: Rows) -> float:
     return min(len(alike) / len(filled), 0.6) + numbers / 2
 
 
-def header_row(rows: Rows, source: str) -> int:
-    """The first that is as full as any; or nearly so, all words, and just above numbers."""
+def header_row(rows: Rows, source: str, wanted: Collection[str]) -> int:
+    """The first with the most wanted names. Failing that, the first that is as full as any; or
+    nearly so, all words, and just above numbers."""
     filled = [(k, [cell for cell in row if cell]) for k, row in enumerate(rows) if any(row)]
     if len(filled) < 2:
         raise InputError(f"{source} has no table: it needs a row of names, and rows below that.")
+    names = set(map(loose, wanted))
+    hits = [(len(names & set(map(loose, cells))), len(cells)) for _, cells in filled[:-1]]
+    if max(hits)[0] >= 2:
+        return filled[hits.index(max(hits))][0]
     most = max(len(cells) for _, cells in filled)
-
     for (k, cells), (_, below) in pairwise(filled):
         words = not any(map(_is_number, cells)) and any(map(_is_number, below))
         if len(cells) == most or (words and len(cells) > max(1, len(below) / 2)):
@@ -159,7 +168,11 @@ def trimmed(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def headed(table: pd.DataFrame, names: list[str], source: str) -> pd.DataFrame:
-    """Less the columns that have no name."""
+    """Less the columns that have no name, and any notes below the table."""
+    notes = (table.iloc[:, 1:] == "").all(axis=1) & table.iloc[:, 0].str.contains(r"[^\W\d_].* ")
+    if len(names) > 2 and (count := int(notes[::-1].cumprod().sum())):
+        warn(f"{source} was read without its last lines, from {table.iloc[-count, 0][:60]!r}.")
+        table = table[:-count]
     if table.empty:
         raise InputError(f"{source} has no rows below its header.")
     table = table.set_axis([" ".join(name.split()) for name in names], axis=1)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.align import aligned_weights
+from bayesar.inputs.align import aligned_weights, heeding_header
 from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
 from bayesar.inputs.neighbours import geometry_of
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
@@ -55,6 +55,7 @@ def extended(
 
     matrices, notes = {}, [f"{new.sum():,} new units, given {(~new).sum():,} observed."]
     for name, source in weights.items():
+        source = heeding_header(source, name, frame, reading.ids)
         matrices[name], about = aligned_weights(
             source, name, units, reading.ids, keep, reading.standardize, geometry_of(frame)
         )

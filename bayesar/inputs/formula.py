@@ -19,6 +19,13 @@ from bayesar.inputs.recipe import Recipe
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 
+_TRIAL = 5000
+#: What R's users write, and what to tell them.
+_FROM_R = {
+    r"name 'factor'": "Write a factor as C(g).",
+    r"xor|for \^": "Write a power as I(x**2).",
+}
+
 
 @dataclass(frozen=True)
 class Design:
@@ -48,14 +55,21 @@ def as_frame(data: Any) -> pd.DataFrame:
             f"The data (a {type(data).__name__}) cannot be read as a table: {error} Pass a "
             "pandas or Polars frame, or a dict of arrays of one length."
         ) from None
-    return frame.copy(deep=False)
+    frame = frame.copy(deep=False)
+    if isinstance(active := getattr(data, "active_geometry_name", None), str):
+        frame.attrs["geometry"] = active
+    return frame
 
 
 def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
     """The parsed formula, and the columns that it uses."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text like 'y ~ x', not a {type(formula).__name__}.")
-    available = {"__formulaic_variables_available__": [str(name) for name in frame.columns]}
+    available = {
+        "__formulaic_variables_available__": [
+            str(name) for name, kind in frame.dtypes.items() if kind.name != "geometry"
+        ]
+    }
     try:
         parsed = formulaic.Formula.from_spec(formula, context=available)
         factors = [f for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors]
@@ -115,6 +129,19 @@ def _require_room(side: Any, frame: pd.DataFrame) -> None:
     require_memory(32 * len(frame) * columns, purpose, "Use fewer terms, or a Stream.")
 
 
+def _try_some_rows(parsed: Any, frame: pd.DataFrame) -> None:
+    """A computed factor's levels show only when it is evaluated."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            trial = frame.sample(_TRIAL, random_state=0)
+            _, right = parsed.get_model_matrix(
+                trial, context={}, na_action="ignore", output="sparse"
+            )
+    except Exception:  # The whole table will say what is wrong, or may have what these rows lack.
+        return
+    require_within("columns", right.shape[1], "The formula makes at least")
+
+
 def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index) -> Design:
     """The design for a frame of the used columns, complete. `available` are all the data's."""
     frame = frame.infer_objects().reset_index(drop=True)
@@ -130,6 +157,8 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
     if "Intercept" in expressions:
         raise InputError("The name 'Intercept' is kept for the constant. Rename that column.")
     for name, column in frame.items():
+        if pd.api.types.infer_dtype(column) == "decimal":
+            column = column.astype(float)
         if isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = column.cat.remove_unused_categories()
         elif pd.api.types.is_numeric_dtype(column):
@@ -143,13 +172,19 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
         elif name in computed:
             refuse_numbers_as_text(column, units, False)
     _require_room(parsed.rhs, frame)
+    if len(frame) > 2 * _TRIAL and any(re.match(r"C\(|.*astype", code) for code in expressions):
+        _try_some_rows(parsed, frame)
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             left, right = parsed.get_model_matrix(frame, context={}, na_action="ignore")
         y, X = (np.asarray(side, dtype=float) for side in (left, right))
     except InputError:
         raise
+    except MemoryError:
+        raise InputError("The formula's columns do not fit in memory. Use fewer levels.") from None
     except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
+        for hint in (hint for sign, hint in _FROM_R.items() if re.search(sign, str(error))):
+            raise InputError(f"The formula is R's, and cannot be evaluated. {hint}") from None
         if missing := re.search(r"name '(\w+)' is not defined", str(error)):
             called = re.search(rf"\b{missing[1]}\(", str(error))
             choices = ("function", TRANSFORMS) if called else ("column", available)
@@ -160,6 +195,7 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
             f"The outcome must be one numeric column, but it makes {y.shape[1]}: "
             f"{listing(left.columns)}."
         )
+    require_within("columns", X.shape[1], "The formula makes")
     require_finite(y, left.columns, units)
     require_finite(X, right.columns, units)
     for message in {

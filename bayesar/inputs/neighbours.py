@@ -22,7 +22,7 @@ def is_rule(source: Any) -> bool:
 def geometry_of(frame: pd.DataFrame) -> Any:
     """A copy of the table's shapes, as a GeoPandas array; None if it has none."""
     columns = [column for _, column in frame.items() if column.dtype.name == "geometry"]
-    columns.sort(key=lambda column: column.name != "geometry")
+    columns.sort(key=lambda column: column.name != frame.attrs.get("geometry", "geometry"))
     return columns[0].array.copy() if columns else None
 
 

@@ -9,11 +9,13 @@ from bayesar.errors import InputError
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"]
 _SAMPLE = 1000
-_WHOLE, _EXPONENT = r"(?:\d+|[1-9]\d{0,2}(?:[%s ']\d{3})+)", r"(?:[eE][-+]?\d+)?"
 _PATTERNS = {
-    mark: rf"[-+]?(?:(?:{_WHOLE % groups}(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}|[iI]nf)"
+    mark: rf"[-+]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?|[iI]nf"
+    rf"|[1-9]\d{{0,2}}(?:[{groups} ']\d{{3}})+(?:[{mark}]\d*)?)"
     for mark, groups in ((".", ","), (",", "."))
 }
+#: Ends the text of a number that a workbook held as a number, so that its mark is in no doubt.
+EXACT = "e+000"
 
 
 def typed(
@@ -22,18 +24,28 @@ def typed(
     """The `wanted` columns as numbers, where every cell is one or is missing; the rest as text.
 
     A column like 1,234 could have either decimal mark. It takes that of the file's other columns.
+    If they show none, a file that commas or spaces separate has decimal points.
     """
     columns = [_plain(own if name in wanted else own[:_SAMPLE]) for name, own in cells.items()]
     fits = [_marks_that_fit(column.dropna()) for column in columns]
-    shown = {decimal} if decimal else {own[0] for own in fits if len(own) == 1}
+    shown = {
+        own[0]
+        for column, own in zip(columns, fits, strict=True)
+        if len(own) == 1 and not column.dropna().str.contains("[eE]").any()
+    }
+    usual = cells.attrs.get("separator") in (",", " ")
     result = []
     for (name, raw), column, own in zip(cells.items(), columns, fits, strict=True):
-        if name not in wanted:
-            result.append(raw.mask(raw == ""))
-        elif not own or (not decimal and _has_a_slip(column, own)):
-            result.append(raw.mask(raw.isin(["", "NA"])))
-        else:
-            result.append(_numbers(column, _mark(column, own, shown, bool(decimal), source)))
+        if name in wanted and own and (decimal or not _has_a_slip(column.dropna(), own)):
+            result.append(
+                _numbers(column, _mark(column.dropna(), own, shown, decimal, usual, source))
+            )
+            continue
+        absent = raw == ""
+        if name in wanted:
+            numbers = column.dropna().str.match(r"[-+.]?\d").mean() > 0.5
+            absent = column.isna() if numbers else absent | (raw == "NA")
+        result.append(raw.str.removesuffix(EXACT).mask(absent))
     return pd.concat(result, axis=1)
 
 
@@ -51,23 +63,32 @@ def _marks_that_fit(cells: pd.Series) -> list[str]:
     ]
 
 
-def _has_a_slip(column: pd.Series, own: list[str]) -> bool:
-    """Whether just one cell seems to group thousands, and so may have the wrong decimal mark."""
-    grouped = column.dropna().str.contains("," if own == ["."] else ".", regex=False)
-    return len(own) == 1 and grouped.sum() == 1
+def _has_a_slip(cells: pd.Series, own: list[str]) -> bool:
+    """Whether cells that seem to group thousands may have the wrong decimal mark instead: there is
+    only one, or they alone have no decimals."""
+    if len(own) > 1:
+        return False
+    grouped, decimals = (
+        cells.str.contains(m, regex=False) for m in (",." if own == ["."] else ".,")
+    )
+    return grouped.sum() == 1 or (grouped.any() and decimals.any() and not decimals[grouped].any())
 
 
-def _mark(column: pd.Series, own: list[str], shown: set[str], stated: bool, source: str) -> str:
-    points, commas = (column.dropna().str.contains(mark, regex=False) for mark in ".,")
+def _mark(
+    cells: pd.Series, own: list[str], shown: set[str], stated: str | None, usual: bool, source: str
+) -> str:
+    points, commas = (cells.str.contains(mark, regex=False) for mark in ".,")
     if len(own) == 1 or not (points.any() or commas.any()):
         return own[0]
-    if stated or (shown == {","} and not points.any()):
-        return next(iter(shown))
-    if shown == {"."} or not (shown or commas.any()):
+    if stated:
+        return stated
+    if shown == {","} and not points.any():
+        return ","
+    if shown == {"."} or (usual and not shown and not commas.any()):
         return "."
     raise InputError(
-        f"In {source}, the column {column.name!r} has numbers like "
-        f"{column.dropna()[points | commas].iloc[0]!r}, whose mark may be decimal or may group "
+        f"In {source}, the column {cells.name!r} has numbers like "
+        f"{cells[points | commas].iloc[0]!r}, whose mark may be decimal or may group "
         "thousands. Say which with --decimal, or save the file with plain numbers."
     )
 

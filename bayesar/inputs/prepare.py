@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.align import aligned_weights
+from bayesar.inputs.align import aligned_weights, heeding_header
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.ids import require_unique
 from bayesar.inputs.limits import require_within
@@ -88,6 +88,7 @@ def prepare(
         notes.append(f"Rows dropped for missing values: {listing(units[~keep])}.")
         warn(notes[-1])
     for name, source in weights.items():
+        source = heeding_header(source, name, frame, ids)
         matrices[name], about = aligned_weights(source, name, units, ids, keep, standardize, shapes)
         notes += about
 

@@ -1,17 +1,17 @@
 """A table from a file: text, Excel, Parquet, Stata, or one with geometry."""
 
-import re
 import warnings
 import zipfile
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.delimited import cells_of, existing, headed, header_row, text_of, trimmed
-from bayesar.inputs.numerals import typed
+from bayesar.inputs.delimited import cells_of, existing, headed, header_row, loose, text_of, trimmed
+from bayesar.inputs.numerals import EXACT, typed
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _SPATIAL = (".shp", ".dbf", ".gpkg", ".geojson", ".json")
@@ -26,33 +26,35 @@ def read_table(
 ) -> pd.DataFrame:
     """`names` are the columns that will be used, or None for all. They, and `ids`, are found
     whatever their case or padding. `sheet` names a workbook's sheet or a GeoPackage's layer."""
-    file, suffix, delimited = existing(path, "data file"), path.suffix.lower(), False
-    if suffix in _SPATIAL or (suffix == ".zip" and _holds_shapes(file)):
+    file, suffix = existing(path, "data file"), path.suffix.lower()
+    sought = [*(names or []), *filter(None, [ids])]
+    if suffix in _SPATIAL or (suffix == ".zip" and _shapefile_in(file)):
         frame = _by_library(lambda: _layer(file, sheet), path, "a shapefile, GeoPackage or GeoJSON")
-    elif suffix in _EXCEL:
-        frame = _by_library(lambda: _sheet(file, sheet), path, "an Excel workbook")
-    elif sheet is not None:
+    elif sheet is not None and suffix not in _EXCEL:
         raise InputError(f"{path.name} has no sheets or layers. Leave out --sheet.")
     elif suffix in (".parquet", ".pq", ".geoparquet"):
         frame = _by_library(lambda: _parquet(file), path, "Parquet")
     elif suffix == ".dta":  # As in Stata, a number with value labels is a number.
         frame = _by_library(lambda: pd.read_stata(file, convert_categoricals=False), path, "Stata")
     else:
-        frame, delimited = cells_of(text_of(path, "data file"), path.name), True
+        if suffix in _EXCEL:
+            cells = _by_library(lambda: _sheet(file, sheet, sought), path, "an Excel workbook")
+        else:
+            cells = cells_of(text_of(path, "data file"), path.name, sought)
+        cells = _renamed(cells, sought)
+        return typed(cells, path.name, set(cells.columns if names is None else names), decimal)
 
-    frame = _renamed(frame, [*(names or []), *filter(None, [ids])])
-    if suffix in _EXCEL or delimited:
-        return typed(frame, path.name, set(frame.columns if names is None else names), decimal)
-    return frame
+    for name, column in frame.items():  # These formats write missing text as empty.
+        if pd.api.types.infer_dtype(column) == "string":
+            frame[name] = column.mask(column.str.strip() == "")
+    return _renamed(frame, sought)
 
 
 def _by_library(read: Callable[[], pd.DataFrame], path: Path, kind: str) -> pd.DataFrame:
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", module="openpyxl"
-            )  # It warns of styles that it drops.
-            return pd.DataFrame(read())
+            warnings.filterwarnings("ignore", module="openpyxl")  # Of styles that it drops.
+            return read()
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
@@ -60,11 +62,12 @@ def _by_library(read: Callable[[], pd.DataFrame], path: Path, kind: str) -> pd.D
         raise InputError(f"{path} cannot be read as {kind}: {reason}. Export it again.") from None
 
 
-def _holds_shapes(file: Path) -> bool:
-    if not zipfile.is_zipfile(file):
-        return False
+def _shapefile_in(file: Path) -> str | None:
+    if file.suffix.lower() != ".zip" or not zipfile.is_zipfile(file):
+        return None
     with zipfile.ZipFile(file) as archive:
-        return any(name.lower().endswith(".shp") for name in archive.namelist())
+        names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    return next((name for name in names if name.lower().endswith(".shp")), None)
 
 
 def _chosen(name: str | None, known: list[str], kind: str, file: Path) -> str:
@@ -78,18 +81,26 @@ def _chosen(name: str | None, known: list[str], kind: str, file: Path) -> str:
 def _layer(file: Path, name: str | None) -> Any:
     import geopandas
 
-    return geopandas.read_file(
-        file, layer=_chosen(name, list(geopandas.list_layers(file).name), "layer", file)
-    )
+    inner = _shapefile_in(file)
+    source = f"/vsizip/{file.as_posix()}/{inner.rpartition('/')[0]}" if inner else file
+    layer = _chosen(name, list(geopandas.list_layers(source).name), "layer", file)
+    return geopandas.read_file(source, layer=layer)
 
 
-def _sheet(file: Path, name: str | None) -> pd.DataFrame:
+def _sheet(file: Path, name: str | None, sought: list[str]) -> pd.DataFrame:
+    def written(cell: Any) -> Any:
+        if not isinstance(cell, float) or not np.isfinite(cell):
+            return cell
+        return np.format_float_positional(cell) + EXACT
+
     sheets = pd.read_excel(file, None, header=None, dtype=object, na_filter=False)
     filled = [key for key, cells in sheets.items() if cells.size] or list(sheets)
-    # A number in a cell has no doubt about its mark, and this form leaves none in its text.
-    cells = sheets[_chosen(name, filled, "sheet", file)]
-    cells = trimmed(cells.map(lambda x: f"{x:.17e}" if isinstance(x, float) and x == x else x))
-    at = header_row(cells[:200].to_numpy().tolist(), file.name)
+    cells = trimmed(
+        sheets[_chosen(name, filled, "sheet", file)].apply(
+            lambda column: pd.Series(list(map(written, column)), dtype=object)
+        )
+    )
+    at = header_row(cells[:200].to_numpy().tolist(), file.name, sought)
     return headed(cells[at + 1 :].reset_index(drop=True), list(cells.iloc[at]), file.name)
 
 
@@ -102,9 +113,6 @@ def _parquet(file: Path) -> Any:
 
 
 def _renamed(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    def loose(name: Any) -> str:
-        return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
-
     columns = list(frame.columns)
     for name in (name for name in dict.fromkeys(names) if name not in frame.columns):
         alike = [

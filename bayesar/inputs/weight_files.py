@@ -109,7 +109,7 @@ def gwt_links(text: str, source: str, values: str = "links") -> Links:
 
 
 def _edge_list(text: str, source: str) -> Links:
-    cells = cells_of(text, source)
+    cells = cells_of(text, source, ["focal", "neighbor", "neighbour", "weight"])
     weights = [name for name in cells if name.lower() == "weight"]
     return links_of_table(typed(cells, source, weights), source)
 

@@ -28,6 +28,8 @@ class Weights:
     #: How many units a file's header claims.
     declared: int | None = None
     notes: list[str] = field(default_factory=list)
+    #: For weights from a file: its name, and the column of ids that its header names.
+    file: str | None = None
     id_column: str | None = None
 
 
@@ -36,7 +38,8 @@ def read_gwt(path: str | os.PathLike, values: str = "links") -> Weights:
     taken as the "weights"; or as distances, whose "inverse" is the weight."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_gwt takes the path of a file, not a {type(path).__name__}.")
-    return _from_links(gwt_links(text_of(Path(path), "weights file"), Path(path).name, values), "W")
+    file = Path(path)
+    return _from_links(gwt_links(text_of(file, "weights file"), file.name, values), "W", file.name)
 
 
 def read_weights(W: Any, name: str = "W") -> Weights:
@@ -49,7 +52,7 @@ def read_weights(W: Any, name: str = "W") -> Weights:
             f"The weights {W!r} need a model's table. Pass a matrix, such as `model.W`."
         )
     if isinstance(W, str | os.PathLike):
-        return _from_links(read_links(Path(W)), name)
+        return _from_links(read_links(Path(W)), name, Path(W).name)
     if "libpysal" in library:
         matrix, ids = _from_libpysal(W)
     elif "networkx" in library:
@@ -103,7 +106,7 @@ def _from_networkx(W: Any, name: str) -> tuple[Any, pd.Index]:
     return networkx.to_scipy_sparse_array(W) if len(W) else np.zeros((0, 0)), ids
 
 
-def _from_links(links: Links, name: str) -> Weights:
+def _from_links(links: Links, name: str, file: str | None = None) -> Weights:
     # The two columns may write an id in different forms, such as 7 and 7.0.
     codes, named = pd.factorize(links.neighbor)
     named = pd.Index(named)
@@ -132,7 +135,7 @@ def _from_links(links: Links, name: str) -> Weights:
             "neighbours are mutual, list each pair in both directions."
         )
     return Weights(
-        matrix, ids, links.units is not None, links.declared, links.notes, links.id_column
+        matrix, ids, links.units is not None, links.declared, links.notes, file, links.id_column
     )
 
 

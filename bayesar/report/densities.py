@@ -19,7 +19,9 @@ def _density(ax: Any, label: str, draws: Array) -> Array:
     ends = max(low, first - 8 * (third - first)), min(high, third + 8 * (third - first))
     counts, edges = np.histogram(draws, 300, ends)
     step = edges[1] - edges[0]
-    width = 0.8 * min(third - first, 1.35 * draws.std()) * draws.size**-0.2 / step
+    # The narrowest fifth of the draws is half an SD wide, and a second mode does not widen it.
+    ordered, fifth = np.sort(draws, axis=None), max(draws.size // 5, 1)
+    width = 2.2 * np.min(ordered[fifth:] - ordered[:-fifth]) * draws.size**-0.2 / step
     heights = ndimage.gaussian_filter1d(counts / (draws.size * step), max(width, 0.5))
     ax.fill_between(edges[1:] - step / 2, heights, color="0.8", label="posterior")
     ax.set(xlabel=plain(label), yticks=[])

@@ -2,6 +2,8 @@
 
 import gzip
 import re
+import shutil
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -29,6 +31,9 @@ SAVED = {
     "blank rows": ("\n" + CSV.replace("\n", "\n\n,,,,,,\n", 3) + "\n  \n").encode(),
     "a title": f"Crime, Columbus, 1980\n\n{CSV}".encode(),
     "a padded title": f"Crime in Columbus,,,,,,\nSource: Anselin,,,,,,\n,,,,,,\n{CSV}".encode(),
+    "a title of many fields": f"a, b, c, d, e, f, g\nSource: Anselin, 1988\n{CSV}".encode(),
+    "a header as a comment": f"# {CSV}".encode(),
+    "notes below": f"{CSV}\nSource: Anselin\nIncome is in thousands\n".encode(),
     "comments": f"# a, b, c, d, e, f, g\n{CSV}".encode(),
     "padded names in another case": f"{HEADER.swapcase().replace(',', ' , ')}\n{BODY}".encode(),
     "a separator after each row": CSV.replace("\n", ",\n").encode(),
@@ -110,7 +115,9 @@ def test_a_mistyped_number_is_named(cell, formula, tmp_path):
         ("a;b\n1.234,5;1\n2.000;2", None, [1234.5, 2000]),
         ('a,b\n"1,234.5",1\n"2,000",2', None, [1234.5, 2000]),
         ("a;b\n1,234;0,5\n2,000;2", None, [1.234, 2]),
-        ("a;b\n1.234;1\n2.000;2", None, [1.234, 2]),
+        ("a,b\n1.234,1\n2.000,2", None, [1.234, 2]),
+        ("a;b\n1.234;1\n790;2", None, "may be decimal"),
+        ("a;b\n80.46;1\n33,200;2\n23,225;3", None, ["80.46", "33,200", "23,225"]),
         ("a;b\n1,234;1\n2,000;2", None, "may be decimal"),
         ("a;b\n1.234;0,5\n2.000;2", None, "may be decimal"),
         ("a;b\n1,234;1\n2,000;2", ".", [1234, 2000]),
@@ -149,3 +156,36 @@ def test_a_damaged_table_gives_a_result_or_a_message(tmp_path_factory, form, at,
     folder = tmp_path_factory.mktemp("damaged")
     (folder / "data.csv").write_bytes(SAVED[form][:at] + junk + SAVED[form][at + cut :])
     assert run("estimate", *files(folder))[0] in (0, 2)
+
+
+def test_a_workbooks_numbers_say_nothing_of_the_mark_in_its_text(tmp_path):
+    pd.DataFrame({"a": ["80,467", "44,567"], "b": [1.5, 19.531]}).to_excel(tmp_path / "d.xlsx")
+    with pytest.raises(bs.InputError, match="may be decimal"):
+        read_table(tmp_path / "d.xlsx", ["a", "b"])
+    found = read_table(tmp_path / "d.xlsx", ["a", "b"], decimal=",")
+    assert found.to_numpy().tolist() == [[80.467, 1.5], [44.567, 19.531]]
+
+
+def test_a_column_used_through_a_method_is_numbers(tmp_path):
+    formula = "CRIME ~ I(INC.rank())"
+    expected = bs.SAR(formula, *bs.datasets.columbus()).estimate().params.to_dict()
+    assert printed("estimate", *files(tmp_path, formula=formula))["params"] == pytest.approx(
+        expected
+    )
+
+
+def test_statas_empty_text_is_missing_and_parquets_decimals_are_numbers(tmp_path):
+    table().assign(g=["a", "b"] * 24 + [""]).to_stata(tmp_path / "d.dta")
+    assert "'g' in rows 49" in refusal("estimate", *files(tmp_path, "d.dta", "CRIME ~ g"))
+    table().assign(INC=table().INC.map(str).map(Decimal)).to_parquet(tmp_path / "d.parquet")
+    assert printed("estimate", *files(tmp_path, "d.parquet"))["params"] == pytest.approx(CLEAN)
+
+
+def test_a_zipped_folder_with_a_shapefile_and_a_formula_of_every_column(tmp_path):
+    (tmp_path / "maps/in").mkdir(parents=True)
+    squares().to_file(tmp_path / "maps/in/map.shp")
+    path = shutil.make_archive(tmp_path / "map", "zip", tmp_path / "maps")
+    found = printed("estimate", path, "--weights", "rook", "--formula", "y ~ .")["params"]
+    assert found == pytest.approx(
+        bs.SAR("y ~ x + z", squares(), "rook").estimate().params.to_dict()
+    )

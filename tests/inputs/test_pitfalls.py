@@ -14,7 +14,7 @@ from shapely import points
 import bayesar as bs
 from bayesar.bayes.families import FAMILIES
 from tests.cases import FORMULA, dataset, simulate, standardise, weights_of_kind
-from tests.cli_cases import squares
+from tests.cli_cases import gal, squares
 
 quick = settings(max_examples=12, derandomize=True, deadline=None)
 
@@ -66,8 +66,9 @@ def test_nearest_neighbours_in_degrees_give_a_warning():
 def test_a_gwt_files_distances_are_used_only_when_asked_for(values, power, tmp_path):
     W, path = weights_of_kind("symmetric"), tmp_path / "w.gwt"
     path.write_text("0 81 map id\n" + "".join(f"{i} {j} {W[i, j]}\n" for i, j in np.argwhere(W)))
+    data = simulate(W).assign(id=range(81))
     with pytest.warns(bs.BayesarWarning, match="islands"):
-        model = bs.SAR("y ~ x", simulate(W), bs.read_gwt(path, values), standardize=False)
+        model = bs.SAR("y ~ x", data, bs.read_gwt(path, values), standardize=False)
     assert model.W.toarray() == pytest.approx(np.where(W > 0, (W + (W == 0)) ** power, 0))
     assert "third column" in repr(model.estimate().summary())
 
@@ -128,6 +129,7 @@ def test_limits(tmp_path):
     for formula, W, keywords, words in [
         ("y ~ x", links, {"logdet": "eigen"}, "up to 15,000 units.*Use 'auto'"),
         ("y ~ C(x)", links, {}, "200,000 columns, and the limit is 2,000"),
+        ("y ~ C(x + 1)", links, {}, "at least 5,000 columns"),
         ("y ~ x", tmp_path / "w.gal", {}, "claims 1,000,000,000 units"),
         ("y ~ x", sparse.coo_array((10**10, 10**10)), {}, "the limit is 50,000,000"),
     ]:
@@ -192,3 +194,27 @@ def test_damaged_prior_text_gives_a_model_or_an_input_error(label, call, at, jun
     with suppress(bs.InputError):
         model = bs.SAR(FORMULA, *dataset("columbus"), priors={label: call[:at] + junk + call[at:]})
         assert model.priors.notna().all()
+
+
+def test_the_active_geometry_is_the_one_used():
+    data = squares()
+    data = data.assign(other=data.geometry.sample(frac=1, random_state=0).values)
+    alone = bs.SAR("y ~ x", data.set_geometry(data.other.values).drop(columns="other"), "rook").W
+    assert (alone != bs.SAR("y ~ x", data.set_geometry("other"), "rook").W).nnz == 0
+    assert (alone != bs.SAR("y ~ x", data, "rook").W).nnz > 0
+
+
+def test_a_header_that_names_a_column_is_not_overruled_by_row_numbers(tmp_path):
+    (path := tmp_path / "w.gal").write_text(gal(lambda k: str(k - 1), "0 49 map code"))
+    data = dataset("columbus")[0].assign(code=range(49))
+    assert "rows' numbers" in repr(bs.SAR(FORMULA, data, path).estimate().summary())
+    with pytest.raises(bs.InputError, match="Pass ids='code'"):
+        bs.SAR(FORMULA, data.sort_values("INC", ignore_index=True), path)
+    with pytest.warns(bs.BayesarWarning, match="which the data lacks"):
+        bs.SAR(FORMULA, data.drop(columns="code"), path)
+
+
+@pytest.mark.parametrize(("term", "hint"), [("factor(CP)", r"C\(g\)"), ("I(INC^2)", r"x\*\*2")])
+def test_a_formula_from_r(term, hint):
+    with pytest.raises(bs.InputError, match=hint):
+        bs.SAR(f"CRIME ~ {term}", *dataset("columbus"))
