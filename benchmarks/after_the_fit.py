@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -94,15 +95,22 @@ def coverage(cls, spatial, share, sets):
 def house(folder):
     data, links = (pd.read_csv(Path(folder) / f"house{part}.csv.gz") for part in ("", "_edges"))
     data, rows = data.set_index("id"), []
-    for cls in (bs.SAR, bs.SEM, bs.SARAR):
+    mean, prices = data.log_price.mean(), data.log_price
+    for cls, centred in product((bs.SAR, bs.SEM, bs.SARAR), (False, True)):
+        data = data.assign(log_price=prices - mean * centred)
         found = held_out(cls, HOUSE, data, links, 0.1, np.random.default_rng(0))[1]
         X, old = data[HOUSE.split()[2::2]].assign(one=1), ~data.index.isin(found.index)
         line = X[~old] @ np.linalg.lstsq(X[old], data.log_price[old])[0]
         errors = (np.sqrt(np.mean((guess - found.truth) ** 2)) for guess in (found["mean"], line))
         rows.append(
-            [cls.__name__, *errors, 100 * found.truth.between(found.lower, found.upper).mean()]
+            [
+                cls.__name__,
+                centred,
+                *errors,
+                100 * found.truth.between(found.lower, found.upper).mean(),
+            ]
         )
-    return pd.DataFrame(rows, columns=["model", "RMSE", "the regression's", "coverage"])
+    return pd.DataFrame(rows, columns=["model", "centred", "RMSE", "the regression's", "coverage"])
 
 
 def prior_study():
@@ -146,7 +154,8 @@ def main():
             pd.DataFrame(
                 [coverage(*design, share, sets) for share in (0.1, 0.3) for design in designs]
             ),
-            "House sales in Lucas County, with a tenth held out:",
+            "House sales in Lucas County, with a tenth held out. That leaves islands, which hold "
+            "SAR's rho near zero unless the log prices are centred, and the fit warns of it.",
             house(arguments.house),
             out=arguments.out,
         )

@@ -91,7 +91,7 @@ class Model:
             prepare,
             formula,
             weights={"W": W} | ({} if M is None else {"M": M}),
-            spatial_parameters=len(self._spatial),
+            spatial=self._spatial,
             durbin=durbin,
             ids=ids,
             standardize=standardize,

@@ -18,6 +18,8 @@ from bayesar.inputs.recipe import Recipe
 from bayesar.linalg import Array
 from bayesar.linalg.thin import independent_columns, least_squares, r_factor
 
+_MANY_ISLANDS, _FAR_FROM_ZERO = 0.005, 5  # A share of the units, and SDs of the outcome.
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -56,7 +58,7 @@ def prepare(
     needed: Sequence[str] = (),
     *,
     weights: Mapping[str, Any],
-    spatial_parameters: int,
+    spatial: Sequence[str],
     durbin: bool | Sequence[str],
     ids: str | None,
     standardize: bool | str,
@@ -77,7 +79,7 @@ def prepare(
     design = build(parsed, frame.loc[keep, used], units[keep], frame.columns)
     lagged = _durbin_columns(design, durbin)
 
-    n, parameters = int(keep.sum()), len(design.columns) + len(lagged) + spatial_parameters + 1
+    n, parameters = int(keep.sum()), len(design.columns) + len(lagged) + len(spatial) + 1
     if n < parameters:
         raise InputError(
             f"There are fewer rows ({n}) than parameters ({parameters}). Use more units, or "
@@ -97,9 +99,25 @@ def prepare(
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     require_identified(X, design.y, matrices["W"] @ design.y, design, names)
+    notes += _held_by_islands(X, design.y, matrices["W"]) if "rho" in spatial else []
     reading = Reading(formula, ids, standardize, missing, design.outcome, design.learnt)
     inputs = design.y, X, labels, design.intercept, units[keep], keep, matrices, notes, reading
     return Inputs(*inputs, design.recipe, None if shapes is None else shapes[keep])
+
+
+def _held_by_islands(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
+    """An island's lag is zero, so the model puts it below the others by rho times their mean."""
+    island = np.diff(W.indptr) == 0
+    if island.mean() < _MANY_ISLANDS or abs(y.mean()) < _FAR_FROM_ZERO * y.std():
+        return []
+    if len(independent_columns(r_factor([X, 1.0 * island]))) == X.shape[1]:
+        return []
+    message = (
+        "An island's lag is zero, and the outcome is far from zero, so the islands will hold rho "
+        "near zero. Subtract the outcome's mean, or add a 0/1 covariate for the islands."
+    )
+    warn(message)
+    return [message]
 
 
 def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
