@@ -51,7 +51,7 @@ def test_a_notebook_in_a_kernel(name, words):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        pytest.param("error_covariance", "EBIC", marks=compiles_sarg),
+        pytest.param("error_covariance", "on_floor", marks=compiles_sarg),
         pytest.param("measurement_error", "up to rotation", marks=compiles_sarme),
         pytest.param("quantile_effects", "sandwich-adjusted", marks=compiles_quantile),
     ],

@@ -198,7 +198,7 @@ def test_every_fault_is_in_the_one_complaint():
 @compiles_sar
 def test_a_compiled_model_serves_other_data_and_other_values_of_the_priors(monkeypatch):
     sample(model_of("columbus", priors=TIGHT), "nuts")
-    monkeypatch.setattr(pymc_model, "build", None)
+    monkeypatch.setattr(pymc_model, "build", lambda *_: pytest.fail("It was built again."))
     W = standardise(networks.lattice(10))
     priors = {"rho": pm.Normal.dist(0.6, 0.1), "sigma": "LogNormal(0, 1)"}
     model = bs.SAR("y ~ x + z", simulate(W, 0.3), W, priors=priors)

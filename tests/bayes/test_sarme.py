@@ -138,7 +138,8 @@ def test_the_likelihood_and_the_latents_are_those_of_the_joint_normal(case, expo
 def test_the_priors_and_the_validation_sample_enter_as_documented():
     outside = latent_data(W, seed=1)
     errors = (outside[["u", "v"]] - outside[["u_true", "v_true"]].to_numpy()).dropna()
-    priors = dict.fromkeys(["beta", "beta[Intercept]", "alpha"], "flat")
+    constants = ["beta[Intercept]", "alpha[u:Intercept]", "alpha[v:Intercept]"]
+    priors = dict.fromkeys(["beta", "alpha", *constants], "flat")
     priors |= {"sigma": "Gamma(3, 2)", "tau": "LogNormal(0, 1)", "kappa[u]": "Beta(2, 2)"}
     model = bs.SARME("y ~ u + v + x", DATA, W, CASES["external"][0], priors=priors)
     values_at, at, size = evaluator(model)
