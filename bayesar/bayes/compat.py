@@ -6,6 +6,8 @@ from typing import Any
 
 # ArviZ 0.x announces its successor when it is imported, and Python 3.11 cannot install that.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+# ArviZ 1 still uses a name that xarray has deprecated, which no user can mend.
+warnings.filterwarnings("ignore", r"DataTree\.ds is deprecated", FutureWarning, "arviz")
 
 
 def _major(package: str) -> int:

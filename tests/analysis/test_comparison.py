@@ -28,19 +28,20 @@ def direct(model, **options):
     return model.sample(seed=0, sampler="direct", **options)
 
 
-@pytest.mark.parametrize("width", [7, 150, 2000])
+@pytest.mark.parametrize("width", [7, 150, 2500])
 def test_psis_in_blocks_agrees_with_arviz(width):
+    # The tail is then 150 draws, whichever way a release of ArviZ rounds.
     rng = np.random.default_rng(0)
-    densities = -((rng.normal(size=(12, 2000)) * np.linspace(0.1, 1, 12)[:, None] + 1) ** 2) / 2
-    found = psis_loo(np.array_split(densities, range(width, 2000, width), axis=1), 12, 2000, 1.0)
+    densities = -((rng.normal(size=(12, 2500)) * np.linspace(0.1, 1, 12)[:, None] + 1) ** 2) / 2
+    found = psis_loo(np.array_split(densities, range(width, 2500, width), axis=1), 12, 2500, 1.0)
     if hasattr(arviz, "psislw"):
         weights, shape = arviz.psislw(-densities)
     else:
         from arviz_stats.base import array_stats
 
         weights, shape = array_stats.psislw(densities)
-    assert found.pareto_k == pytest.approx(shape, abs=0.02)
-    assert found.left_out == pytest.approx(special.logsumexp(weights + densities, axis=1), abs=2e-3)
+    assert found.pareto_k == pytest.approx(shape, abs=1e-6)
+    assert found.left_out == pytest.approx(special.logsumexp(weights + densities, axis=1), abs=1e-6)
     assert found.fitted == pytest.approx(np.log(np.exp(densities).mean(axis=1)))
 
 

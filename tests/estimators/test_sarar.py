@@ -142,7 +142,7 @@ def test_standard_errors_that_cannot_be_trusted_say_so():
     with pytest.warns(bs.BayesarWarning, match="near the edge"):
         bs.SEM("CRIME ~ 0 + INC", *dataset("columbus")).estimate("root")
     # Here rho = lam and the slopes are singular, so rounding decides which of the two is said.
-    with pytest.raises((bs.BayesarWarning, bs.InputError), match="(hardly|not) identified"):
+    with pytest.raises((bs.BayesarWarning, bs.InputError), match=r"(hardly|not) identified"):
         bs.SARAR("CRIME ~ 1", *dataset("columbus")).estimate("mme").summary()
 
 

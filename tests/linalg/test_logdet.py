@@ -98,9 +98,9 @@ def test_a_series_that_cannot_reach_its_target_warns(monkeypatch):
     monkeypatch.setattr("bayesar.linalg.logdet._MOST_PROBES", 8)
     links = networks.lattice(30)
     model = bs.SAR("y ~ x", simulated(links, np.random.default_rng(0), 0.99), links, logdet="trace")
-    with pytest.warns(bs.BayesarWarning, match="can move the spatial parameters"):
+    with pytest.warns(bs.BayesarWarning, match="can move the parameters"):
         model.estimate()
-    with pytest.warns(bs.BayesarWarning, match="can move the spatial parameters"):
+    with pytest.warns(bs.BayesarWarning, match="can move the parameters"):
         model.sample(sampler="direct", seed=0)
 
 
