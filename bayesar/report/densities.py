@@ -13,16 +13,25 @@ from bayesar.report.panels import panels, plain, shared_legend
 _STYLES = ("-", "--", ":", "-.")
 
 
+def _smoothed(counts: Array, width: float) -> Array:
+    return ndimage.gaussian_filter1d(counts.astype(float), max(width, 0.5))
+
+
 def _density(ax: Any, label: str, draws: Array) -> Array:
     """Smoothed within the draws' own range, so that it neither leaks nor sags at a bound."""
     low, first, third, high = np.quantile(draws, [0.0005, 0.25, 0.75, 0.9995])
     ends = max(low, first - 8 * (third - first)), min(high, third + 8 * (third - first))
     counts, edges = np.histogram(draws, 300, ends)
     step = edges[1] - edges[0]
-    # The narrowest fifth of the draws is half an SD wide, and a second mode does not widen it.
-    ordered, fifth = np.sort(draws, axis=None), max(draws.size // 5, 1)
-    width = 2.2 * np.min(ordered[fifth:] - ordered[:-fifth]) * draws.size**-0.2 / step
-    heights = ndimage.gaussian_filter1d(counts / (draws.size * step), max(width, 0.5))
+    usual = min(draws.std(), (third - first) / 1.35) * draws.size**-0.2 / step
+    early = np.histogram(np.ravel(draws)[: draws.size // 2], edges)[0]
+
+    def misfit(width: float) -> float:
+        """Of half of the draws, smoothed, to the other half. A narrow mode needs a narrow width."""
+        return float(np.sum((_smoothed(early, width) - (counts - early)) ** 2))
+
+    width = min(usual * np.array([1.1, 0.6, 0.35, 0.2, 0.1]), key=misfit)
+    heights = _smoothed(counts, width) / (draws.size * step)
     ax.fill_between(edges[1:] - step / 2, heights, color="0.8", label="posterior")
     ax.set(xlabel=plain(label), yticks=[])
     ax.locator_params("x", nbins=4)

@@ -151,12 +151,12 @@ def test_a_checkpoint_of_format_1_is_read(tmp_path, monkeypatch):
 def test_a_study_by_nuts_compiles_once(monkeypatch):
     import nutpie
 
-    priors = bs.prior_grid({"rho": "Normal({mu}, 0.2)"}, mu=[0, 0.3, 0.6])
+    priors = bs.prior_grid({"beta[INC]": "Normal({mu}, 0.5)"}, mu=[-2, -1, 0])
     model_of("columbus", priors=priors["mu=0"]).sample(seed=0, progressbar=False)
     monkeypatch.delattr(nutpie, "compile_pymc_model")
     table = model_of("columbus").prior_study(priors, sampler="nuts").table
     assert set(table.sampler) == {"nuts"}
-    assert table.query("parameter == 'rho'")["mean"].is_monotonic_increasing
+    assert table.query("parameter == 'beta[INC]'")["mean"].is_monotonic_increasing
 
 
 @pytest.mark.parametrize(

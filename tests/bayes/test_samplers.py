@@ -41,7 +41,9 @@ def sample(model, sampler, **options):
 
 
 @pytest.mark.parametrize("sampler", ["direct", "nuts"])
-@pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.parametrize(
+    "name", ["columbus", *(pytest.param(k, marks=pytest.mark.once) for k in ("boston", "elect80"))]
+)
 @pytest.mark.parametrize(
     "kind",
     [pytest.param("sar", marks=compiles_sar), "sem", pytest.param("sarar", marks=compiles_sarar)],
