@@ -39,19 +39,20 @@ def check(law: Law, W: sparse.csr_array, rng: np.random.Generator) -> dict[str, 
     """By statistic: its observed and its replicated values, a column a draw."""
     parts = []
     for v in in_blocks(law.draws, law.problem.n, "Replicating the data"):
-        noise = law.noise(v, rng)
+        noise, errors = law.noise(v, rng), law.errors(v)
         y = np.broadcast_to(law.problem.y[:, None], noise.shape)
-        observed, new = (
-            _statistics(W, y, law.errors(v)),
-            _statistics(W, law.outcomes(v, noise), noise),
-        )
+        observed = _statistics(W, y, errors)
+        new = _statistics(W, law.outcomes(v, noise - errors), noise)
         parts.append({name: [observed[name], new[name]] for name in new})
     return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
 
 
+def require_room_for(draws: int, n: int) -> None:
+    require_memory(16 * draws * n, f"Keeping {draws:,} draws of y", "Ask for fewer.")
+
+
 def replicates(law: Law, rng: np.random.Generator) -> Array:
     """New outcomes, as (draw, unit)."""
-    draws = count_of(law.draws)
-    require_memory(16 * draws * law.problem.n, f"Keeping {draws:,} draws of y", "Ask for fewer.")
+    require_room_for(count_of(law.draws), law.problem.n)
     blocks = in_blocks(law.draws, law.problem.n, "Replicating the data")
-    return np.vstack([law.outcomes(v, law.noise(v, rng)).T for v in blocks])
+    return np.vstack([law.outcomes(v, law.noise(v, rng) - law.errors(v)).T for v in blocks])

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from bayesar.analysis.filters import Values, chosen
+from bayesar.analysis.filters import chosen
 from bayesar.analysis.joint_prior import JointPrior
 from bayesar.analysis.law import LOG_2PI, Law
 from bayesar.bayes.diagnostics import diagnose
+from bayesar.bayes.general import Values
 from bayesar.bayes.survey import Survey
 from bayesar.bayes.target import Range
 from bayesar.errors import InputError

@@ -3,7 +3,7 @@
 Here and throughout this folder, draws are a vector by label, and arrays have a column a draw.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -11,12 +11,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
+from bayesar.bayes.general import Values
 from bayesar.estimators.problem import Problem
 from bayesar.linalg import Array
 from bayesar.linalg.solve import Resolvent
 from bayesar.linalg.work import watched
-
-Values = Mapping[str, Array]
 
 _ENTRIES_AT_ONCE = 500_000
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from bayesar.analysis.filters import Values, count_of
+from bayesar.analysis.filters import count_of
 from bayesar.analysis.prior_blocks import Block, Ends, Single
+from bayesar.bayes.general import Values
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError, listing
 from bayesar.linalg import Array

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from bayesar.analysis.filters import Values, chosen, count_of
+from bayesar.analysis.filters import chosen, count_of
 from bayesar.analysis.law import (
     LOG_2PI,
     Covariance,
@@ -23,6 +23,7 @@ from bayesar.analysis.law import (
     normal_log_density,
 )
 from bayesar.analysis.spectral_law import SpectralLaw
+from bayesar.bayes.general import Values
 from bayesar.bayes.latent_priors import Exposure
 from bayesar.bayes.latent_state import State, mean_shift, seen_columns, times
 from bayesar.linalg import Array

@@ -12,7 +12,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from bayesar.analysis.filters import Filter, Values, count_of, in_blocks
+from bayesar.analysis.filters import Filter, count_of, in_blocks
+from bayesar.bayes.general import Values
 from bayesar.estimators.problem import Problem
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import refine
@@ -118,9 +119,9 @@ class Law:
         """New errors."""
         return self.covariance(v).draw(rng)
 
-    def outcomes(self, v: Values, noise: Array) -> Array:
-        """What y would have been with these errors."""
-        return self.problem.y[:, None] + self.B.solve(v, noise - self.errors(v))
+    def outcomes(self, v: Values, change: Array) -> Array:
+        """What y would have been with its errors changed by so much."""
+        return self.problem.y[:, None] + self.B.solve(v, change)
 
     def possible(self, v: Values) -> Array:
         """Whether each draw is a model on these weights."""

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesar.analysis.filters import Values, count_of, in_blocks
+from bayesar.analysis.filters import count_of, in_blocks
 from bayesar.analysis.law import Covariance, Law
+from bayesar.bayes.general import Values
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.conjugate import conjugate_gradients

@@ -8,15 +8,16 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from bayesar.analysis.filters import Values, count_of
+from bayesar.analysis.filters import count_of
 from bayesar.bayes.families import Flat, Named, Prior
+from bayesar.bayes.general import Values
+from bayesar.bayes.latent_priors import ANYWHERE
 from bayesar.bayes.sarg_priors import DEGREES_OF_FREEDOM, PolynomialPrior
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 
 Ends = tuple[float, float]
 
-_ANYWHERE = (-np.inf, np.inf)
 _TRIALS = 200_000
 
 
@@ -49,7 +50,7 @@ class Single:
         return {self.label: self.ends}
 
     def improper(self) -> list[str]:
-        flat = isinstance(self.prior, Flat) or not self.prior.quantiles().size
+        flat = not self.prior.quantiles().size
         return [self.label] if flat and not np.isfinite(self.ends).all() else []
 
     def log_density(self, v: Values) -> tuple[Array, float]:
@@ -102,7 +103,7 @@ class Polynomial:
 
     @property
     def ranges(self) -> dict[str, Ends]:
-        return dict.fromkeys(self.prior.basis.labels, _ANYWHERE)
+        return dict.fromkeys(self.prior.basis.labels, ANYWHERE)
 
     @cached_property
     def _shrunk(self) -> Array:
@@ -112,7 +113,7 @@ class Polynomial:
     def _singles(self) -> list[Single]:
         prior, student = self.prior, Named("StudentT", (DEGREES_OF_FREEDOM, 0.0, 1.0))
         singles = [
-            Single(label, student, _ANYWHERE) if shrunk else Single(label, own, own.support)
+            Single(label, student, ANYWHERE) if shrunk else Single(label, own, own.support)
             for label, own, shrunk in zip(
                 prior.basis.labels, prior.thetas, self._shrunk, strict=True
             )

@@ -13,12 +13,14 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts2
 from scipy import linalg
 
-from bayesar.analysis.filters import Values, chosen, count_of, thinned
+from bayesar.analysis.filters import chosen, count_of, thinned
 from bayesar.analysis.law import LOG_2PI, Covariance, Law, LogDensity, by_blocks
+from bayesar.bayes.general import Values
 from bayesar.errors import warn
 from bayesar.estimators.polynomial import Basis
 from bayesar.estimators.sarg_likelihood import integrand
 from bayesar.linalg import Array
+from bayesar.linalg.fill import require_memory
 from bayesar.linalg.spectral import Eigen, Integrand, Spectral
 
 _GRID, _SPANNED, _PROBED = 300, 1e-5, 1e-3
@@ -68,6 +70,8 @@ class SpectralLaw(Law):
         F W and W'F W, each as (unit, F); and their relative error."""
         network = self.problem.engines["rho"].network
         if isinstance(self.spectral, Eigen):
+            purpose = f"Conditioning {network.n:,} units on their eigenvectors"
+            require_memory(56 * network.n**2, purpose, "Fit again with logdet='auto'.")
             nodes, U = self.spectral.pairs
             lagged = network.transpose @ U
             return nodes, np.asarray, np.array([U**2, U * lagged, lagged**2]), 0.0
@@ -121,15 +125,12 @@ class SpectralLaw(Law):
 class PolynomialLaw(SpectralLaw):
     basis: Basis
 
-    def _coefficients(self, v: Values) -> Array:
-        return self.basis.from_theta(np.array([v[label] for label in self.basis.labels]))
-
     def variances(self, v: Values, x: Array) -> Array:
-        return self.basis.at(x) @ self._coefficients(v)
+        return self.basis.at(x) @ self.basis.from_draws(v)
 
     def integrand(self, v: Values) -> Integrand:
         beta = np.reshape([v[label] for label in self.labels], (-1, count_of(v)))
-        return integrand(self.basis, v["rho"], beta, self._coefficients(v))
+        return integrand(self.basis, v["rho"], beta, self.basis.from_draws(v))
 
     def possible(self, v: Values) -> Array:
         return super().possible(v) & (self.variances(v, self.grid).min(axis=0) > 0)

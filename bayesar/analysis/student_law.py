@@ -12,8 +12,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse, stats
 
-from bayesar.analysis.filters import Values, count_of, in_blocks
+from bayesar.analysis.filters import count_of, in_blocks
 from bayesar.analysis.law import Covariance, Independent, Law, LogDensity, by_blocks
+from bayesar.bayes.general import Values
 from bayesar.errors import warn
 from bayesar.linalg import Array
 

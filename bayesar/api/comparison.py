@@ -13,7 +13,7 @@ from bayesar.api.groups import of_units
 from bayesar.api.tables import noted
 from bayesar.bayes.compat import elpd_data
 from bayesar.bayes.gaussian import GaussianRoute
-from bayesar.bayes.verdict import cautions
+from bayesar.bayes.verdict import missed_spikes
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.ids import rows_of
 from bayesar.linalg import Array
@@ -58,8 +58,8 @@ def evidence(post: "Posterior", method: str, rng: np.random.Generator) -> Eviden
     prior.require_proper("The evidence")
     if isinstance(route, GaussianRoute) and method == "auto":
         found = by_quadrature(route.survey, prior, rng)
-        if any(map(route.survey.table.misses_a_spike, route.survey.table.curves)):
-            warn(cautions(route.survey)[-1])
+        for message in missed_spikes(route.survey):
+            warn(message)
     if found is None:
         found = by_bridge(law, prior, post._values.shape[1], rng)
         if post._complaint:

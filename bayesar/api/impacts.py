@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesar.analysis.filters import Values
 from bayesar.analysis.impacts import EFFECTS, Impacts
 from bayesar.api.tables import critical_value, noted, spread
+from bayesar.bayes.general import Values
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import Mass

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -10,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from bayesar.analysis.filters import Values
 from bayesar.analysis.joint_prior import JointPrior
 from bayesar.analysis.law import Law
 from bayesar.analysis.prior_blocks import Single
@@ -21,6 +19,7 @@ from bayesar.api.prediction import from_the_prior
 from bayesar.api.prior_study import PriorStudy, prior_study
 from bayesar.api.tables import noted, tail, titled
 from bayesar.bayes.gaussian import GaussianRoute
+from bayesar.bayes.general import Values
 from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Route, checked_request
 from bayesar.bayes.student import nu_prior, student_route
@@ -131,16 +130,22 @@ class Model:
         vars(self).update(state)
         self._take(self._spec)
 
-    def _with_priors(self, priors: Any) -> Self:
+    def _bare(self) -> Self:
+        """A copy that has yet to take its priors."""
         other = object.__new__(type(self))
-        other.__setstate__(self.__getstate__() | {"_spec": priors})
+        vars(other).update(self.__getstate__())
+        return other
+
+    def _with_priors(self, priors: Any) -> Self:
+        other = self._bare()
+        other._take(priors)
         return other
 
     def _for_more_units(self, errors: Any) -> Self:
         """A copy that is to read a larger table."""
         if errors is not None:
             raise InputError(f"errors= is for SARME, and this is {self!r}. Leave it out.")
-        return copy(self)
+        return self._bare()
 
     def _carried_to(self, wider: Self, draws: Values) -> Values:
         """The draws as that copy understands them."""
@@ -306,7 +311,7 @@ class Model:
         accepted = ["draws", "chains", "sampler", "tune", "target_accept", "cores"]
         for option in options.keys() - accepted:
             raise unknown("sampling option", option, accepted)
-        request = checked_request(**options)
+        request = checked_request(**_SAMPLE_DEFAULTS | options)
         options = {name: getattr(request, name) for name in options}
         if request.sampler == "auto" and isinstance(self._route, GaussianRoute):
             return options | {"sampler": "direct"}
@@ -324,3 +329,10 @@ class Model:
     def __repr__(self) -> str:
         family = "" if self.family == "normal" else f", family={self.family!r}"
         return f"{type(self).__name__}({self.formula!r}{family})"
+
+
+_SAMPLE_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(Model.sample).parameters.items()
+    if name != "self"
+}

@@ -52,7 +52,7 @@ def _chosen(labels: Any, known: list[str], ax: Any, usual: list[str] | None = No
 
 def _draws(post: "Posterior", ax: Any, labels: Any, spare: str) -> dict[str, Array]:
     """Of sigma and sigma2, `spare` is left out by default."""
-    usual = list(post._listed(post._moments()).index)
+    usual = post._listed
     if "sigma2" in usual:
         usual.remove(spare)
     return {k: post._sampled.values[k] for k in _chosen(labels, post._labels, ax, usual)}

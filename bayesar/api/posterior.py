@@ -19,7 +19,7 @@ from bayesar.api.groups import of_draws, of_units
 from bayesar.api.prediction import checks, predictions
 from bayesar.api.saved import save
 from bayesar.api.sensitivity import sensitivity
-from bayesar.api.tables import noted, spread
+from bayesar.api.tables import moments, noted, spread
 from bayesar.bayes.compat import inference_data
 from bayesar.bayes.diagnostics import diagnose
 from bayesar.bayes.gaussian import GaussianRoute
@@ -56,8 +56,12 @@ class Posterior:
         return complaint(self._sampled, self._checks, isinstance(self.model._route, GaussianRoute))
 
     @property
+    def _flat(self) -> Array:
+        return self._values.reshape(len(self._labels), -1)
+
+    @property
     def _draws(self) -> dict[str, Array]:
-        return dict(zip(self._labels, self._values.reshape(len(self._labels), -1), strict=True))
+        return dict(zip(self._labels, self._flat, strict=True))
 
     @cached_property
     def _law(self) -> Law:
@@ -80,21 +84,17 @@ class Posterior:
         """What ArviZ takes: an InferenceData, or from ArviZ 1 on a DataTree."""
         return inference_data(self._groups())
 
-    def _moments(self) -> pd.DataFrame:
-        flat = self._values.reshape(len(self._labels), -1)
-        return pd.DataFrame(
-            {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1)}, self._labels
-        )
-
-    def _listed(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table[[not label.startswith(self.model._unlisted) for label in table.index]].copy()
+    @property
+    def _listed(self) -> list[str]:
+        """The labels that tables show."""
+        return [label for label in self._labels if not label.startswith(self.model._unlisted)]
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Means, SDs, equal-tailed intervals and convergence diagnostics, by label."""
-        table = spread(self._values.reshape(len(self._labels), -1), self._labels, alpha)
+        table = spread(self._flat, self._labels, alpha)
         notes = [f"{self!r}; {100 * (1 - alpha):g}% intervals.", *self.model._inputs.notes]
         notes += [*self._sampled.notes, *filter(None, [self._complaint]), str(self.accuracy)]
-        return noted(self._listed(table.assign(**self._checks)), notes)
+        return noted(table.assign(**self._checks).loc[self._listed], notes)
 
     def compare_estimates(
         self, methods: Sequence[str | Estimate] | str | None = None
@@ -105,7 +105,7 @@ class Posterior:
         columns `<method>`, `<method>_se` and `<method>_distance`, which is the estimate less the
         posterior mean, in posterior SDs.
         """
-        table = self._listed(self._moments()).drop("sigma")
+        table = moments(self._flat, self._labels).loc[self._listed].drop("sigma")
         chosen: Any = methods if pd.api.types.is_list_like(methods) else [methods]
         for method in chosen:
             estimate = method if isinstance(method, Estimate) else self.model.estimate(method)
@@ -201,7 +201,7 @@ class Posterior:
     def latent(self, alpha: float = 0.05) -> pd.DataFrame:
         """SARME's true covariates, by (term, unit): `mean`, `sd`, `lower` and `upper`."""
         with one_blas_thread():
-            return self.model._latent(self._sampled.values, alpha)
+            return self.model._latent(self._draws, alpha)
 
     @one_blas_thread()
     def plot(

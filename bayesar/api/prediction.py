@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesar.analysis.checks import check, replicates
+from bayesar.analysis.checks import check, replicates, require_room_for
 from bayesar.analysis.filters import chosen, count_of, thinned
 from bayesar.analysis.predict import affordable_draws, predict
 from bayesar.api.groups import of_draws, of_units
@@ -15,7 +15,6 @@ from bayesar.api.tables import noted, tail
 from bayesar.bayes.compat import inference_data
 from bayesar.errors import InputError, warn
 from bayesar.inputs.extension import extended
-from bayesar.linalg.fill import require_memory
 
 if TYPE_CHECKING:
     from bayesar.api.model import Model
@@ -90,7 +89,7 @@ def from_the_prior(model: "Model", draws: int, rng: np.random.Generator) -> Any:
     prior, inputs = model._joint_prior(), model._inputs
     prior.require_proper("A prior predictive draw")
     prior.log_mass()  # It refuses a prior with no mass in its range.
-    require_memory(16 * draws * len(inputs.y), f"Keeping {draws:,} draws of y", "Ask for fewer.")
+    require_room_for(draws, len(inputs.y))
     with np.errstate(all="ignore"):
         values = prior.draw(draws, rng)
         y = replicates(model._law(values), rng)

@@ -8,14 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayesar.analysis.filters import Values
 from bayesar.analysis.joint_prior import JointPrior
 from bayesar.analysis.law import Law
 from bayesar.analysis.prior_blocks import Polynomial
 from bayesar.analysis.spectral_law import PolynomialLaw
 from bayesar.api.model import Model
 from bayesar.api.tables import noted
-from bayesar.bayes.general import GeneralRoute, Variant
+from bayesar.bayes.general import GeneralRoute, Values, Variant
 from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Route
 from bayesar.bayes.sarg_priors import PolynomialPrior
@@ -109,12 +108,10 @@ class SARg(Model):
         notes = [f"EBIC with gamma = {gamma:g} for {self!r}; the lowest is best.", str(accuracy)]
         return Selection(list(table.powers.iloc[0]), noted(table, notes))
 
-    def _coefficients(self, values: dict[str, Array]) -> Array:
-        basis = self._estimand.basis
-        return basis.from_theta(np.array([values[label].ravel() for label in basis.labels]))
-
     def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
-        return whitened(self._estimand, self._coefficients(values).mean(axis=1), errors)
+        return whitened(
+            self._estimand, self._estimand.basis.from_draws(values).mean(axis=1), errors
+        )
 
     def __repr__(self) -> str:
         full = self.powers[-1] == len(self.powers) - 1

@@ -1,13 +1,12 @@
 """The lag model with covariates that are seen with error."""
 
 from collections.abc import Callable
-from copy import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from bayesar.analysis.filters import Values
+from bayesar.analysis.filters import count_of, thinned
 from bayesar.analysis.joint_prior import JointPrior
 from bayesar.analysis.latent_law import latent_law
 from bayesar.analysis.law import Law
@@ -15,7 +14,7 @@ from bayesar.analysis.prior_blocks import Block, Correlations, Single
 from bayesar.api.model import Model
 from bayesar.api.tables import critical_value, noted
 from bayesar.bayes.gaussian import GaussianRoute
-from bayesar.bayes.general import GeneralRoute, Variant
+from bayesar.bayes.general import GeneralRoute, Values, Variant
 from bayesar.bayes.latent_priors import Exposure, error_estimate
 from bayesar.bayes.latent_state import latent_moments
 from bayesar.bayes.priors import resolve
@@ -144,7 +143,7 @@ class SARME(Model):
             )
         if errors is None and self.errors is None:
             raise InputError("This posterior is from a file, so pass errors= as for the fit.")
-        wider = copy(self)
+        wider = self._bare()
         wider.errors = self.errors if errors is None else errors
         return wider
 
@@ -168,9 +167,8 @@ class SARME(Model):
         mean, sd = measurement.observed.copy(), np.zeros_like(measurement.observed)
         notes = [f"The true covariates; {100 * (1 - alpha):g}% normal intervals."]
         if names := self._exposure.measurement.names:
-            size = values["rho"].size
-            count = min(size, max(_LATENT_ENTRIES // mean.size, 200))
-            chosen = {k: v.ravel()[np.arange(count) * size // count] for k, v in values.items()}
+            chosen = thinned(values, max(_LATENT_ENTRIES // mean.size, 200))
+            count = count_of(chosen)
             places = [measurement.names.index(name) for name in names]
             rng = np.random.default_rng(0)
             mean[:, places], sd[:, places] = latent_moments(self._exposure, chosen, rng)

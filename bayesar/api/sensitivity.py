@@ -18,7 +18,7 @@ _FEWEST_DRAWS = 100
 
 
 def sensitivity(post: "Posterior") -> pd.DataFrame:
-    law, shape, labels = post._law, post._values.shape[1:], post._listed(post._moments()).index
+    law, shape, labels = post._law, post._values.shape[1:], post._listed
     if np.prod(shape) < _FEWEST_DRAWS:
         raise InputError(f"Power-scaling needs at least {_FEWEST_DRAWS} draws. Sample more.")
     densities = {

@@ -46,11 +46,14 @@ def critical_value(alpha: float) -> float:
     return -float(special.ndtri(tail(alpha)))
 
 
+def moments(draws: Array, index: Any) -> pd.DataFrame:
+    return pd.DataFrame({"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1)}, index)
+
+
 def spread(draws: Array, index: Any, alpha: float) -> pd.DataFrame:
     """The mean, the SD and an equal-tailed interval of each row."""
     lower, upper = np.quantile(draws, [tail(alpha), 1 - tail(alpha)], axis=1)
-    columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1)}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
+    return moments(draws, index).assign(lower=lower, upper=upper)
 
 
 def picked(labels: Any, known: list[str]) -> list[str]:

@@ -32,14 +32,14 @@ class Request:
 
 
 def checked_request(
-    draws: int = 1000,
-    chains: int = 4,
-    seed: Any = None,
-    sampler: str = "auto",
-    progressbar: bool = True,
-    tune: int = 500,
-    target_accept: float | None = None,
-    cores: int | None = None,
+    draws: int,
+    chains: int,
+    seed: Any,
+    sampler: str,
+    progressbar: bool,
+    tune: int,
+    target_accept: float | None,
+    cores: int | None,
 ) -> Request:
     if sampler not in _SAMPLERS:
         raise unknown("sampler", sampler, _SAMPLERS)

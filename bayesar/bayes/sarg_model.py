@@ -102,7 +102,7 @@ class PolynomialVariant:
         )
         peak = program.settled().bell
         values = program.values(peak.centre)
-        anchor = basis.from_theta(np.array([values[label] for label in basis.labels]))
+        anchor = basis.from_draws(values)
         centre = np.append(peak.centre[: len(x)], np.zeros_like(anchor))
         program = self._program(curve, anchor, Bell(centre, root)).settled()
         return program, np.append(x, self._ray(anchor, start.c, 0.99))
@@ -146,7 +146,7 @@ class PolynomialVariant:
     def _integrand(self, values: Values) -> Integrand:
         basis, points = self.problem.basis, len(values["rho"])
         beta = np.reshape([values[label] for label in self.target.priors.labels], (-1, points))
-        c = basis.from_theta(np.array([values[label] for label in basis.labels]))
+        c = basis.from_draws(values)
         return integrand(basis, values["rho"], beta, c)
 
     def improved(self, values: Values) -> "PolynomialVariant":

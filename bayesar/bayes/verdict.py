@@ -56,12 +56,16 @@ def cautions(survey: Survey) -> list[str]:
         sd = mass.sd(mass.points)
         if bound - abs(peak) < 0.05 * sd and abs(peak - mass.mean) < 2 * sd:
             found.append(piled(name, np.sign(peak) * bound))
-        if survey.table.misses_a_spike(name):
-            found.append(
-                f"Do not rely on this posterior: the prior for {name} has a spike so narrow that "
-                "the samplers miss its mass. Widen the spike."
-            )
-    return found
+    return found + missed_spikes(survey)
+
+
+def missed_spikes(survey: Survey) -> list[str]:
+    return [
+        f"Do not rely on this posterior: the prior for {name} has a spike so narrow that the "
+        "samplers miss its mass. Widen the spike."
+        for name in survey.table.curves
+        if survey.table.misses_a_spike(name)
+    ]
 
 
 def misweighed(draws: Draws, modes: Modes) -> list[tuple[str, str]]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import bayesar as bs
+from bayesar.linalg.logdet import METHODS
 
 MODELS = {
     "sar": bs.SAR,
@@ -170,7 +171,7 @@ def _add_model(add: Any) -> None:
     add("--tau", type=float, help="quantile: which one (0.5)")
     add(
         "--logdet",
-        choices=["auto", "eigen", "cholesky", "lu", "trace"],
+        choices=METHODS,
         default="auto",
         help="how the log-determinant is computed",
     )

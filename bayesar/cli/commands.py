@@ -25,9 +25,10 @@ def demo(arguments: Namespace) -> Output:
     model = bs.SAR("CRIME ~ INC + HOVAL", *bs.datasets.columbus())
     print(f"Sampling {model!r} on the Columbus data. Compiling it takes most of the time.")
     post = model.sample(seed=1, progressbar=sys.stderr.isatty())
+    estimates = [model.estimate(method) for method in _DEMO_METHODS]
     with replacing(out) as draft:
-        post.plot(methods=_DEMO_METHODS).savefig(draft, dpi=110)
-    tables = {"estimates": noted(post.compare_estimates(_DEMO_METHODS).T, [_BESIDE])}
+        post.plot(methods=estimates).savefig(draft, dpi=110)
+    tables = {"estimates": noted(post.compare_estimates(estimates).T, [_BESIDE])}
     return Output(tables | _impacts(post), closing=[f"The plot is in {out}"])
 
 

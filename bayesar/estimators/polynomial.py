@@ -4,6 +4,7 @@ The basis is orthonormal over the eigenvalues and starts with 1. So in p = sum_k
 the errors' mean variance, and c_k / c_0 is the relative variation that the k-th power adds.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,10 @@ class Basis:
 
     def from_theta(self, theta: Array) -> Array:
         return linalg.solve_triangular(self.to_theta, theta)
+
+    def from_draws(self, values: Mapping[str, Array]) -> Array:
+        """c, for the thetas by label."""
+        return self.from_theta(np.array([values[label] for label in self.labels]))
 
     def on_floor(self, c: Array) -> bool:
         return bool((self.walls @ c).min() < 0.01 * FLOOR * c[0])

@@ -181,11 +181,8 @@ def fit_student(problem: Problem, cov: str = "information") -> Fit:
     def log_likelihood() -> tuple[float, float]:
         value, error = found[0][1], 0.0
         for name, engine in problem.engines.items():
-            (exact,), (bound,) = engine.at(point.spatial([name]))
-            value, error = (
-                value + exact - likelihood.curves[name](getattr(point, name)),
-                error + bound,
-            )
+            level, bound = engine.level(likelihood.curves[name], Mass.of(point.spatial([name])))
+            value, error = value + level, error + bound
         return float(value), float(error)
 
     return Fit(

@@ -36,9 +36,11 @@ _POSITIONS = np.array([[0.7, 0.2], [0.1, 0.6], [0.2, 0.2], [0.5, 0.5]])
 _MOST_DENSE = 10_000
 
 
-def _units(W: Any) -> pd.Index:
+def _read(W: Any) -> tuple[sparse.csr_array, pd.Index]:
+    """The matrix, and its units."""
     weights = read_weights(W)
-    return pd.RangeIndex(weights.matrix.shape[0]) if weights.ids is None else weights.ids
+    units = pd.RangeIndex(weights.matrix.shape[0]) if weights.ids is None else weights.ids
+    return _weights(weights, "W", units), units
 
 
 def _weights(W: Any, name: str, units: pd.Index) -> sparse.csr_array:
@@ -90,8 +92,8 @@ def data(
     error_sd: x1 is seen with errors of this SD, one or n. `x1_true` and `x1_sd` join the table.
     x_rho: the covariates' own spatial autocorrelation.
     """
-    rng, units, b = random_generator(seed), _units(W), _numbers("beta", beta)
-    n, W = len(units), _weights(W, "W", units)
+    rng, (W, units), b = random_generator(seed), _read(W), _numbers("beta", beta)
+    n = len(units)
     M = W if M is None else _weights(M, "M", units)
     truth = {"rho": _stable("rho", rho, W), "lam": _stable("lam", lam, M), "beta[Intercept]": b[0]}
     names, X = [f"x{k}" for k in range(1, len(b))], rng.normal(size=(len(b) - 1, n)).T
@@ -143,8 +145,8 @@ def quantile_data(
     slopes too in 2 and 4, and rho too in 3 and 5. In 4 and 5 it is skewed.
     """
     law, slopes, lag = _SETTINGS[whole_number("setting", setting, 1, 5) - 1]
-    rng, units = random_generator(seed), _units(W)
-    if abs(W := _weights(W, "W", units)).sum(axis=1).max() > 1.02:
+    rng, (W, units) = random_generator(seed), _read(W)
+    if abs(W).sum(axis=1).max() > 1.02:
         raise InputError("These settings need 0/1 links, or rows that sum to at most one.")
 
     def parameters(shock: Any) -> dict[str, Any]:
