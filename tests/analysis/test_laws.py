@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayesar as bs
+from bayesar.linalg import fill
 from tests.analysis_cases import BETA, GAUSSIAN, LATENT, Case, each_draw, given, posterior_at
 from tests.cases import design, simulate, weights_of_kind
 from tests.latent_cases import joint_normal, latent_data
@@ -144,3 +145,19 @@ def test_a_quantile_model_says_why_it_has_no_law():
     ):
         with pytest.raises(bs.InputError, match="only a working one"):
             call()
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "way_out"),
+    [
+        ("sar", "log_likelihood", r"loo\(\) needs far less"),
+        ("sar", "replicate", "Ask for fewer"),
+        ("sarg", "log_likelihood", "logdet='auto'"),
+    ],
+)
+def test_what_would_exhaust_memory_is_refused(name, method, way_out, monkeypatch):
+    post = Case(name).post
+    # SARg's draws by units fit in this, and its eigenvectors' products do not.
+    monkeypatch.setattr(fill, "available_memory", lambda: 2e4 if name == "sarg" else 100)
+    with pytest.raises(bs.InputError, match=way_out):
+        getattr(post, method)()

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, ndimage
 
@@ -144,6 +145,18 @@ def test_standard_errors_that_cannot_be_trusted_say_so():
     # Here rho = lam and the slopes are singular, so rounding decides which of the two is said.
     with pytest.raises((bs.BayesarWarning, bs.InputError), match=r"(hardly|not) identified"):
         bs.SARAR("CRIME ~ 1", *dataset("columbus")).estimate("mme").summary()
+
+
+def test_a_standard_error_wider_than_the_stable_interval_is_warned_of():
+    x, errors = np.random.default_rng(0).normal(size=(2, len(W)))
+    instruments = np.column_stack([np.ones(len(W)), x, W @ x, W @ W @ x])
+    errors -= instruments @ np.linalg.lstsq(instruments, errors, rcond=None)[0]
+    # The errors leave the estimate at the truth, where so faint a slope says little of rho.
+    model = bs.SAR("y ~ x", pd.DataFrame({"y": 0.001 * x + errors, "x": x}), W)
+    with pytest.warns(bs.BayesarWarning, match="are weak"):
+        estimate = model.estimate("2sls")
+    with pytest.warns(bs.BayesarWarning, match="hardly identified"):
+        assert estimate.bse["rho"] > 2
 
 
 def test_a_negative_discriminant_gives_the_vertex():
