@@ -58,6 +58,8 @@ def build(layout: Layout, labels: Sequence[str]) -> pm.Model:
 def sample_layout(layout: Layout, labels: Sequence[str], request: Request) -> Draws:
     shape, size = layout.shape, (request.chains, request.draws)
     target_accept = 0.9 if "lagged_errors" in layout.data else 0.8
+    if shape.bounded:  # A coefficient pressed against its prior's bound needs shorter steps.
+        target_accept = 0.95
     model = partial(build, layout, labels)
     free, stats = sample_nuts(shape, model, layout.data, request, target_accept)
     z = {name: free[name].reshape(-1, *own).T for name, own in shape.free.items()}
