@@ -19,7 +19,7 @@ from bayesar.bayes.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
 from bayesar.inputs.error_sources import ErrorPrior, KnownError, Replicates, Validation
 from bayesar.inputs.latent import Homophily
-from bayesar.inputs.weights import read_gwt
+from bayesar.inputs.weights.reading import read_gwt
 
 if TYPE_CHECKING:
     from bayesar.bayes.distribution import SARNormal

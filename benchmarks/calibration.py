@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 import bayesar as bs
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from benchmarks.shared import publish, simulated
 

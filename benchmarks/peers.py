@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import sparse
 
 import bayesar as bs
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg.network import forget_networks
 from benchmarks.shared import publish, timed
 

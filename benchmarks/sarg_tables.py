@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayesar as bs
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import mixture_errors, outcome, polynomial_errors
 from benchmarks.shared import publish, rows_of, tabulate

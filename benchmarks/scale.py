@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import bayesar as bs
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from benchmarks.shared import in_new_process, peak_gigabytes, publish, simulated, timed
 

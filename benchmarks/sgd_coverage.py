@@ -10,7 +10,7 @@ import bayesar as bs
 from bayesar.estimators.problem import Problem
 from bayesar.estimators.qmle import maximise
 from bayesar.estimators.sgd import one_pass, online_fit
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network, forget_networks
 from bayesar.linalg.solve import Resolvent

@@ -15,7 +15,7 @@ from bayesar.bayes.compat import elpd_data
 from bayesar.bayes.gaussian import GaussianRoute
 from bayesar.bayes.verdict import missed_spikes
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.ids import rows_of
+from bayesar.inputs.weights.ids import rows_of
 from bayesar.linalg import Array
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesar.errors import InputError, warn
-from bayesar.inputs.weights import matrix_as_given
+from bayesar.inputs.weights.reading import matrix_as_given
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.logdet import Engine, Mass

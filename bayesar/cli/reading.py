@@ -12,10 +12,10 @@ import bayesar as bs
 from bayesar.api.model import Model
 from bayesar.cli.arguments import MODELS, comma_list
 from bayesar.errors import InputError, listing
-from bayesar.inputs.ids import rows_of
-from bayesar.inputs.neighbours import is_rule
-from bayesar.inputs.table_files import read_table
-from bayesar.inputs.weights import Weights, read_weights
+from bayesar.inputs.tables.files import read_table
+from bayesar.inputs.weights.ids import rows_of
+from bayesar.inputs.weights.reading import Weights, read_weights
+from bayesar.inputs.weights.rules import is_rule
 
 _SOURCES = ("error_sd", "error_prior", "replicates", "validation", "homophily")
 _OWN = {"sarar": ["M"], "sarg": ["degree", "powers"], "quantile": ["tau"], "sarme": ["exposure"]}

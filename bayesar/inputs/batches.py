@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.align import aligned_weights
 from bayesar.inputs.formula import Design, as_frame, build, parse
-from bayesar.inputs.neighbours import geometry_of
 from bayesar.inputs.prepare import units_of
+from bayesar.inputs.weights.align import aligned_weights
+from bayesar.inputs.weights.rules import geometry_of
 from bayesar.linalg import Array
 
 

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.align import aligned_weights, heeding_header
 from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
-from bayesar.inputs.neighbours import geometry_of
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
-from bayesar.inputs.weights import rows_sum_to_one
+from bayesar.inputs.weights.align import aligned_weights, heeding_header
+from bayesar.inputs.weights.reading import rows_sum_to_one
+from bayesar.inputs.weights.rules import geometry_of
 from bayesar.linalg import Array
 
 _FEWEST_LINKS = 20

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.align import aligned_weights, heeding_header
 from bayesar.inputs.formula import Design, as_frame, build, parse
-from bayesar.inputs.ids import require_unique
 from bayesar.inputs.limits import require_within
-from bayesar.inputs.neighbours import geometry_of
 from bayesar.inputs.recipe import Recipe
+from bayesar.inputs.weights.align import aligned_weights, heeding_header
+from bayesar.inputs.weights.ids import require_unique
+from bayesar.inputs.weights.rules import geometry_of
 from bayesar.linalg import Array
 from bayesar.linalg.thin import independent_columns, least_squares, r_factor
 

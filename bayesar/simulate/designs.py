@@ -9,8 +9,8 @@ from numpy.polynomial.polynomial import polyval
 from scipy import sparse, stats
 
 from bayesar.errors import InputError, random_generator, real_number, unknown, whole_number
-from bayesar.inputs.align import aligned_weights
-from bayesar.inputs.weights import read_weights, row_standardised
+from bayesar.inputs.weights.align import aligned_weights
+from bayesar.inputs.weights.reading import read_weights, row_standardised
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
 from bayesar.linalg.spectral import Lanczos, symmetric_part

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesar as bs
-from bayesar.inputs.weights import canonical_matrix
+from bayesar.inputs.weights.reading import canonical_matrix
 from bayesar.linalg.network import Network
 from bayesar.linalg.row_sums import mean_row_sums
 from tests.analysis_cases import BETA, each_draw, posterior_at

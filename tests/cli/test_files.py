@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesar as bs
-from bayesar.inputs.table_files import read_table
+from bayesar.inputs.tables.files import read_table
 from tests.cli_cases import CLEAN, files, gal, printed, refusal, run, squares, table
 
 NAMED = table().assign(name=[f"Zürich; {k}, Süd" for k in range(49)], note=["NA", ""] * 24 + ["x"])

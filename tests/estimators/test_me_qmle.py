@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, sparse
 
 import bayesar as bs
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg import embedding
 from tests.cases import jacobian, model_of, weights_of_kind
 from tests.latent_cases import ERRORS, latent_data

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import bayesar as bs
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg.quantile_fit import quantile_fit
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome

@@ -6,7 +6,7 @@ import pytest
 
 import bayesar as bs
 from bayesar.estimators.descent_kernel import run
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from benchmarks.shared import simulated
 from tests.cases import ROOT

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 import bayesar as bs
-from bayesar.inputs.weights import row_standardised
+from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg import factor, fill
 from bayesar.linalg.logdet import Engine, Plan
 from bayesar.linalg.network import Network, forget_networks

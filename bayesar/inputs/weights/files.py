@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesar.errors import InputError, listing, unknown
-from bayesar.inputs.delimited import cells_of, text_of
 from bayesar.inputs.limits import require_within
-from bayesar.inputs.numerals import typed
+from bayesar.inputs.tables.delimited import cells_of, text_of
+from bayesar.inputs.tables.numerals import typed
 
 Line = tuple[int, list[str]]
 

@@ -7,16 +7,16 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
-from bayesar.inputs.delimited import loose
-from bayesar.inputs.ids import require_unique, rows_of
-from bayesar.inputs.neighbours import by_rule, is_rule
-from bayesar.inputs.weights import (
+from bayesar.inputs.tables.delimited import loose
+from bayesar.inputs.weights.ids import require_unique, rows_of
+from bayesar.inputs.weights.reading import (
     Weights,
     canonical_matrix,
     read_weights,
     row_standardised,
     rows_sum_to_one,
 )
+from bayesar.inputs.weights.rules import by_rule, is_rule
 
 
 def aligned_weights(

@@ -10,8 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.delimited import cells_of, existing, headed, header_row, loose, text_of, trimmed
-from bayesar.inputs.numerals import EXACT, typed
+from bayesar.inputs.tables.delimited import (
+    cells_of,
+    existing,
+    headed,
+    header_row,
+    loose,
+    text_of,
+    trimmed,
+)
+from bayesar.inputs.tables.numerals import EXACT, typed
 
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _SPATIAL = (".shp", ".dbf", ".gpkg", ".geojson", ".json")

@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
-from bayesar.inputs.delimited import text_of
-from bayesar.inputs.ids import canonical, rows_of
 from bayesar.inputs.limits import require_within
-from bayesar.inputs.neighbours import is_rule
-from bayesar.inputs.weight_files import Links, gwt_links, links_of_table, read_links
+from bayesar.inputs.tables.delimited import text_of
+from bayesar.inputs.weights.files import Links, gwt_links, links_of_table, read_links
+from bayesar.inputs.weights.ids import canonical, rows_of
+from bayesar.inputs.weights.rules import is_rule
 from bayesar.linalg.spectrum import row_of_each_link
 
 

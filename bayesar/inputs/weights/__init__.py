@@ -1,0 +1,1 @@
+"""Spatial weights: read from any source, or built from places, and matched to the data."""
