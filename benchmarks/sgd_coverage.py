@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 import bayesar as bs
-from bayesar.estimators.problem import Problem
-from bayesar.estimators.qmle import maximise
-from bayesar.estimators.sgd import one_pass, online_fit
+from bayesar.estimation.problem import Problem
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network, forget_networks
 from bayesar.linalg.solve import Resolvent
 from bayesar.simulate import networks
+from bayesar.variants.gaussian.qmle import maximise
+from bayesar.variants.gaussian.sgd import one_pass, online_fit
 from benchmarks.scale import factorisation
 from benchmarks.shared import in_new_process, peak_gigabytes, publish, simulated, timed
 

@@ -14,7 +14,7 @@ from bayesar.bayes.survey import Survey
 from bayesar.bayes.target import Range
 from bayesar.errors import InputError
 from bayesar.linalg import Array
-from bayesar.linalg.thin import triangle
+from bayesar.linalg.qr import triangle
 
 _PROPOSALS, _LEAST_EFFECTIVE = 100_000, 2000
 

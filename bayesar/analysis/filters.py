@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from bayesar.bayes.general import Values
-from bayesar.estimators.problem import Problem
+from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
+from bayesar.linalg.parallel import with_progress
 from bayesar.linalg.solve import Resolvent
-from bayesar.linalg.work import watched
 
 _ENTRIES_AT_ONCE = 500_000
 
@@ -36,7 +36,7 @@ def thinned(values: Values, most: int) -> dict[str, Array]:
 def in_blocks(values: Values, rows: int, label: str) -> Iterator[dict[str, Array]]:
     """So few draws at a time that an array with these rows is small."""
     width = max(4, _ENTRIES_AT_ONCE // rows)
-    for start in watched(range(0, count_of(values), width), label):
+    for start in with_progress(range(0, count_of(values), width), label):
         yield chosen(values, slice(start, start + width))
 
 

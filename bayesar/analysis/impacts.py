@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesar.errors import InputError, warn
-from bayesar.estimators.problem import Problem
+from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import refine
 from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
 from bayesar.linalg.row_sums import mean_row_sums
 
 EFFECTS = ("direct", "indirect", "total")
@@ -31,7 +31,7 @@ class Impacts:
     error: float
 
     @staticmethod
-    def near(problem: Problem, terms: Sequence[str], rho: Mass | None) -> "Impacts":
+    def near(problem: Problem, terms: Sequence[str], rho: WeightedPoints | None) -> "Impacts":
         """Accurate where rho lies, in a model that has one."""
         if not terms:
             raise InputError("The model has no covariates, so there are no impacts. Add one.")

@@ -14,10 +14,10 @@ import numpy as np
 
 from bayesar.analysis.filters import Filter, count_of, in_blocks
 from bayesar.bayes.general import Values
-from bayesar.estimators.problem import Problem
+from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import refine
-from bayesar.linalg.logdet import Engine, Mass
+from bayesar.linalg.logdet import Engine, WeightedPoints
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -62,7 +62,7 @@ class LogDensity:
 
 def log_determinants(engines: Mapping[str, Engine], draws: Values) -> LogDensity:
     """Their sum, accurate near these draws. An exact value there sets a series' level."""
-    masses = [Mass.of(draws[name]) for name in engines]
+    masses = [WeightedPoints.of(draws[name]) for name in engines]
     curves = refine(list(engines.values()), lambda _: (None, masses))[1]
     level, error = np.sum(list(map(Engine.level, engines.values(), curves, masses)), axis=0)
 

@@ -16,7 +16,7 @@ from uuid import uuid4
 
 from bayesar.analysis.checkpoint import Checkpoint
 from bayesar.errors import InputError, collected_warnings
-from bayesar.linalg.work import one_blas_thread, progress, watched
+from bayesar.linalg.parallel import one_blas_thread, progress, with_progress
 
 #: From an item to what JSON can hold.
 Work = Callable[[Any], dict[str, Any]]
@@ -40,7 +40,7 @@ def run(
     results = dict(checkpoint.done) if checkpoint else {}
     waiting = {key: item for key, item in items.items() if key not in results}
     with one_blas_thread(), closing(_finished(work, waiting, executor)) as finished:
-        for key, result in watched(finished, "Fitting", len(waiting)):
+        for key, result in with_progress(finished, "Fitting", len(waiting)):
             results[key] = result
             if checkpoint and "error" not in result:
                 checkpoint.add(key, result)

@@ -17,11 +17,11 @@ from bayesar.analysis.filters import chosen, count_of, thinned
 from bayesar.analysis.law import LOG_2PI, Covariance, Law, LogDensity, by_blocks
 from bayesar.bayes.general import Values
 from bayesar.errors import warn
-from bayesar.estimators.polynomial import Basis
-from bayesar.estimators.sarg_likelihood import integrand
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 from bayesar.linalg.spectral import Eigen, Integrand, Spectral
+from bayesar.variants.sarg.concentrated import integrand
+from bayesar.variants.sarg.polynomial import Basis
 
 _GRID, _SPANNED, _PROBED = 300, 1e-5, 1e-3
 

@@ -10,11 +10,11 @@ from scipy import special
 from bayesar.api.impacts import of_estimate
 from bayesar.api.tables import critical_value, noted, tail
 from bayesar.errors import InputError, unknown, warn
-from bayesar.estimators.likelihood import log_likelihood
-from bayesar.estimators.problem import Fit
+from bayesar.estimation.concentrated import log_likelihood
+from bayesar.estimation.problem import Fit
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.work import one_blas_thread
+from bayesar.linalg.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesar.api.model import Model

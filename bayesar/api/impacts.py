@@ -11,7 +11,7 @@ from bayesar.api.tables import critical_value, noted, spread
 from bayesar.bayes.general import Values
 from bayesar.errors import InputError
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
 
 if TYPE_CHECKING:
     from bayesar.api.estimate import Estimate
@@ -23,7 +23,7 @@ def _index(impacts: Impacts) -> pd.MultiIndex:
 
 
 def impact_draws(model: "Model", draws: Values) -> tuple[pd.MultiIndex, Array, list[str]]:
-    rho = Mass.of(draws["rho"]) if "rho" in draws else None
+    rho = WeightedPoints.of(draws["rho"]) if "rho" in draws else None
     impacts = Impacts.near(model._problem, model._terms, rho)
     return _index(impacts), impacts.at(draws), impacts.notes
 
@@ -44,7 +44,7 @@ def of_estimate(estimate: "Estimate", alpha: float) -> pd.DataFrame:
                 f"The {estimate.method} estimate of rho, {value:.4g}, is outside its stable "
                 "interval, where impacts have no meaning. Use 'qmle' or a posterior."
             )
-        rho = Mass.around(value, estimate.bse["rho"], max(abs(value), 0.999 * edge))
+        rho = WeightedPoints.around(value, estimate.bse["rho"], max(abs(value), 0.999 * edge))
     impacts = Impacts.near(model._problem, model._terms, rho)
     cov = estimate.cov_params().loc[labels, labels].to_numpy()
     values, se = impacts.with_errors(labels, estimate.params[labels].to_numpy(), cov)

@@ -25,14 +25,14 @@ from bayesar.bayes.route import Route, checked_request
 from bayesar.bayes.student import nu_prior, student_route
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError, fixed_seed, random_generator, unknown, warn, whole_number
-from bayesar.estimators.problem import Fit, Problem
-from bayesar.estimators.student import fit_student
+from bayesar.estimation.problem import Fit, Problem
 from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network
-from bayesar.linalg.work import one_blas_thread, progress
+from bayesar.linalg.parallel import one_blas_thread, progress
+from bayesar.variants.student.mle import fit_student
 
 _COPIES = 12  # Of the draws, that sampling and diagnostics hold at once.
 
@@ -231,7 +231,7 @@ class Model:
         for message in fit.warnings:
             warn(message)
         if fit.accuracy:
-            fit.accuracy.warn_if_short()
+            fit.accuracy.warn_if_inaccurate()
         return Estimate(self, method, fit)
 
     @cached_property
@@ -266,7 +266,7 @@ class Model:
         require_memory(size, f"{chains} chains of {draws:,} draws", "Ask for fewer.")
         with one_blas_thread(), progress(progressbar):
             sampled = self._route.sample(request)
-        sampled.accuracy.warn_if_short()
+        sampled.accuracy.warn_if_inaccurate()
         post = Posterior(self, sampled)
         if post._complaint:
             warn(post._complaint)

@@ -28,7 +28,7 @@ from bayesar.bayes.verdict import complaint
 from bayesar.errors import InputError, random_generator, whole_number
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
-from bayesar.linalg.work import one_blas_thread
+from bayesar.linalg.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesar.api.model import Model

@@ -14,8 +14,8 @@ from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Route
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError
-from bayesar.estimators.quantile import QUANTILE_METHODS, QuantileProblem, thin_tail
 from bayesar.linalg import Array
+from bayesar.variants.quantile.estimators import QUANTILE_METHODS, QuantileProblem, thin_tail
 
 _ADJUSTED = (
     "The asymmetric Laplace is only a working likelihood, so the draws, and with them these SDs "

@@ -3,12 +3,12 @@
 from typing import ClassVar
 
 from bayesar.api.model import Model
-from bayesar.estimators.amle import fit_amle
-from bayesar.estimators.qmle import fit_qmle
-from bayesar.estimators.qsm import fit_qsm, fit_qsm_improved
-from bayesar.estimators.root import fit_root
-from bayesar.estimators.sgd import fit_2sls_sgd, fit_sgd
-from bayesar.estimators.two_stage import fit_2sls
+from bayesar.variants.gaussian.amle import fit_amle
+from bayesar.variants.gaussian.qmle import fit_qmle
+from bayesar.variants.gaussian.qsm import fit_qsm, fit_qsm_improved
+from bayesar.variants.gaussian.root import fit_root
+from bayesar.variants.gaussian.sgd import fit_2sls_sgd, fit_sgd
+from bayesar.variants.gaussian.two_stage import fit_2sls
 
 
 class SAR(Model):

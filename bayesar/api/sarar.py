@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 from scipy import sparse
 
 from bayesar.api.model import Model
-from bayesar.estimators.gs2sls import fit_gs2sls
-from bayesar.estimators.mme import fit_mme
-from bayesar.estimators.qmle import fit_qmle
-from bayesar.estimators.root import fit_root
-from bayesar.estimators.root_initial import fit_root_initial
-from bayesar.estimators.sgd import fit_sgd
+from bayesar.variants.gaussian.gs2sls import fit_gs2sls
+from bayesar.variants.gaussian.mme import fit_mme
+from bayesar.variants.gaussian.qmle import fit_qmle
+from bayesar.variants.gaussian.root import fit_root
+from bayesar.variants.gaussian.root_initial import fit_root_initial
+from bayesar.variants.gaussian.sgd import fit_sgd
 
 
 class SEM(Model):

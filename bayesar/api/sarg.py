@@ -20,14 +20,14 @@ from bayesar.bayes.route import Route
 from bayesar.bayes.sarg_priors import PolynomialPrior
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError, warn, whole_number
-from bayesar.estimators.polynomial import HIGHEST_POWER, Basis
-from bayesar.estimators.sarg import fit_sarg_amle, fit_sarg_qmle
-from bayesar.estimators.sarg_likelihood import PolynomialProblem
-from bayesar.estimators.sarg_sandwich import whitened
-from bayesar.estimators.selection import forward_backward
 from bayesar.linalg import Array
+from bayesar.linalg.parallel import one_blas_thread
 from bayesar.linalg.spectral import spectral_for
-from bayesar.linalg.work import one_blas_thread
+from bayesar.variants.sarg.concentrated import PolynomialProblem
+from bayesar.variants.sarg.polynomial import HIGHEST_POWER, Basis
+from bayesar.variants.sarg.qmle import fit_sarg_amle, fit_sarg_qmle
+from bayesar.variants.sarg.sandwich import whitened
+from bayesar.variants.sarg.selection import forward_backward
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class SARg(Model):
             raise InputError(f"gamma must be a number that is not negative, not {gamma!r}.")
         with one_blas_thread():
             trials, accuracy = forward_backward(self._estimand, float(gamma))
-        accuracy.warn_if_short()
+        accuracy.warn_if_inaccurate()
         table = pd.DataFrame(map(asdict, trials)).rename_axis("step").sort_values("ebic")
         if table.on_floor.iloc[0]:
             warn("The selected model's estimate is on the positivity floor, so its EBIC is unsure.")

@@ -21,12 +21,12 @@ from bayesar.bayes.priors import resolve
 from bayesar.bayes.route import Route
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError, unknown
-from bayesar.estimators.me_qmle import LatentProblem, fit_me_qmle, fit_uncorrected
 from bayesar.inputs.latent import Homophily, columns_of, with_latents
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import Engine
 from bayesar.linalg.spectral import symmetric_part
+from bayesar.variants.sarme.me_qmle import LatentProblem, fit_me_qmle, fit_uncorrected
 
 _EXPOSURES = ("spatial", "independent")
 _SHARED_LINKS = (

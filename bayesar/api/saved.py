@@ -20,7 +20,7 @@ from bayesar.inputs.measurement import Measurement, Sample
 from bayesar.inputs.prepare import Inputs, Reading
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.work import one_blas_thread
+from bayesar.linalg.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesar.api.model import Model

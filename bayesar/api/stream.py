@@ -12,18 +12,18 @@ import numpy as np
 from bayesar.analysis.atomic import replacing
 from bayesar.api.estimate import Figures
 from bayesar.errors import InputError, random_generator, unknown, warn
-from bayesar.estimators.descent import Descent
-from bayesar.estimators.equations import return_shares
-from bayesar.estimators.online import Batch, Online, columns_for
-from bayesar.estimators.sgd import checked, online_fit
-from bayesar.estimators.two_stage import WEAK
-from bayesar.estimators.working import Working
+from bayesar.estimation.descent import Descent
+from bayesar.estimation.equations import return_shares
+from bayesar.estimation.working import Working
 from bayesar.inputs.batches import Piece, read_batch
 from bayesar.inputs.prepare import require_identified
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.network import Network
+from bayesar.linalg.parallel import one_blas_thread
 from bayesar.linalg.walks import Walks
-from bayesar.linalg.work import one_blas_thread
+from bayesar.variants.gaussian.online import Batch, Online, columns_for
+from bayesar.variants.gaussian.sgd import checked, online_fit
+from bayesar.variants.gaussian.two_stage import WEAK
 
 _KINDS = {("sar", "sgd"): "sar", ("sem", "sgd"): "sem", ("sar", "2sls_sgd"): "2sls"}
 _FORMAT, _VERSION = "bayesar stream", 1

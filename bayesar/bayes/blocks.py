@@ -14,9 +14,9 @@ from scipy import linalg, special
 from bayesar.bayes.families import FAMILIES, Flat, Named, Prior
 from bayesar.bayes.pymc_priors import symbolic_logp
 from bayesar.bayes.target import Range, Target
-from bayesar.estimators.problem import Point
+from bayesar.estimation.problem import Point
 from bayesar.linalg import Array
-from bayesar.linalg.thin import triangle
+from bayesar.linalg.qr import triangle
 
 #: The families of prior that are not normal or flat within their ranges, or single such priors.
 Kinds = tuple[str | Prior, ...]

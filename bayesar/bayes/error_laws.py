@@ -20,10 +20,10 @@ from bayesar.bayes.laplace import Bell
 from bayesar.bayes.op import logdet
 from bayesar.bayes.program import Density, Program
 from bayesar.bayes.target import Target
-from bayesar.estimators.problem import Point
-from bayesar.estimators.student import student_maxima
+from bayesar.estimation.problem import Point
 from bayesar.linalg import Array
 from bayesar.linalg.curve import Curve
+from bayesar.variants.student.mle import student_maxima
 
 _HOPELESS = 30.0  # In log-likelihood below the highest maximum.
 

@@ -14,12 +14,12 @@ from bayesar.bayes.survey import Survey
 from bayesar.bayes.target import Target
 from bayesar.bayes.verdict import cautions, misweighed
 from bayesar.errors import InputError, warn
-from bayesar.estimators.problem import Point
-from bayesar.estimators.qmle import fit_qmle
-from bayesar.estimators.root import fit_root
+from bayesar.estimation.problem import Point
 from bayesar.linalg import EXACT_UP_TO
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
+from bayesar.variants.gaussian.qmle import fit_qmle
+from bayesar.variants.gaussian.root import fit_root
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class GaussianRoute:
         place = f"the {method} estimate" if layout.at_estimate else "the posterior mean"
         return layout, f"The chains started around {place}."
 
-    def _accuracy(self, masses: list[Mass]) -> Accuracy:
+    def _accuracy(self, masses: list[WeightedPoints]) -> Accuracy:
         return Accuracy.of(list(self.survey.table.curves.values()), masses)
 
     def pymc_model(self) -> Any:
@@ -64,7 +64,7 @@ class GaussianRoute:
                 f"This posterior has several modes ({survey.modes}), and a chain may see only one. "
                 "The model's own sample() weighs them."
             )
-        self._accuracy([survey.mass(name) for name in survey.table.curves]).warn_if_short()
+        self._accuracy([survey.mass(name) for name in survey.table.curves]).warn_if_inaccurate()
         return build(self.layout[0], self.target.priors.labels)
 
     def sample(self, request: Request) -> Sampled:
@@ -96,6 +96,6 @@ class GaussianRoute:
             zip(labels, np.moveaxis(draws.coefficients, -1, 0), strict=True)
         )
         # Judged on the draws themselves, in case they strayed from where the survey put them.
-        accuracy = self._accuracy([Mass.of(value) for _, value in spatial])
+        accuracy = self._accuracy([WeightedPoints.of(value) for _, value in spatial])
         values |= {"sigma": sigma, "sigma2": sigma**2}
         return Sampled(values, draws.stats, sampler, accuracy, notes, faults)

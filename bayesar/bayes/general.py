@@ -15,7 +15,7 @@ from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.fill import require_memory
-from bayesar.linalg.logdet import Engine, Mass
+from bayesar.linalg.logdet import Engine, WeightedPoints
 
 if TYPE_CHECKING:
     from bayesar.bayes.program import Program
@@ -65,9 +65,9 @@ class Ground:
     modes: list[Mode]
 
     def accuracy(self, values: Values) -> Accuracy:
-        masses = [Mass.of(values[name]) for name in self.curves]
+        masses = [WeightedPoints.of(values[name]) for name in self.curves]
         few = {k: v.ravel()[:: max(1, v.size // (4 * _POINTS))] for k, v in values.items()}
-        return Accuracy.of(list(self.curves.values()), masses).beside(self.variant.accuracy(few))
+        return Accuracy.of(list(self.curves.values()), masses).plus(self.variant.accuracy(few))
 
     def places(self, values: Values) -> Array:
         """For each mode, how many of its SDs the spatial parameters are from it."""
@@ -129,15 +129,15 @@ class GeneralRoute:
     def ground(self) -> Ground:
         variant, engines = self.variant(), self.engines
 
-        def look(curves: list[Curve]) -> tuple[Ground, list[Mass]]:
+        def look(curves: list[Curve]) -> tuple[Ground, list[WeightedPoints]]:
             nonlocal variant
             ground = _ground(variant, dict(zip(engines, curves, strict=True)))
             variant, shares = ground.variant, [max(mode.share, 1e-6) for mode in ground.modes]
             masses = []
             for name, engine in engines.items():
                 draws, limit = [m.values[name] for m in ground.modes], engine.network.bounds[1]
-                parts = [Mass.around(d.mean(), _WIDER * d.std(), limit) for d in draws]
-                masses.append(Mass.mixture(parts, shares))
+                parts = [WeightedPoints.around(d.mean(), _WIDER * d.std(), limit) for d in draws]
+                masses.append(WeightedPoints.mixture(parts, shares))
             return ground, masses
 
         ground = refine(list(engines.values()), look, whole_if_cheap=True)[0]
@@ -157,7 +157,7 @@ class GeneralRoute:
         ground = self.ground
         if len(ground.modes) > 1:
             warn(f"This posterior has several modes ({ground}), and a chain may see only one.")
-        ground.accuracy(ground.modes[0].values).warn_if_short()
+        ground.accuracy(ground.modes[0].values).warn_if_inaccurate()
         return self.started[0].pymc_model()
 
     def sample(self, request: Request) -> Sampled:

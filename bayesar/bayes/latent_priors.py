@@ -24,11 +24,11 @@ import numpy as np
 from bayesar.bayes.families import Flat, Named, Prior
 from bayesar.bayes.priors import WIDTH, Priors, leftover_sds, read, within
 from bayesar.errors import InputError
-from bayesar.estimators.problem import Problem
+from bayesar.estimation.problem import Problem
 from bayesar.inputs.measurement import Measurement
 from bayesar.linalg import Array
+from bayesar.linalg.qr import independent_columns, r_factor
 from bayesar.linalg.spectral import symmetric_part
-from bayesar.linalg.thin import independent_columns, r_factor
 
 POSITIVE, ANYWHERE = (0.0, np.inf), (-np.inf, np.inf)
 

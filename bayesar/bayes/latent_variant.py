@@ -19,14 +19,14 @@ from bayesar.bayes.program import Program
 from bayesar.bayes.ridges import straightened
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError
-from bayesar.estimators.me_qmle import LatentProblem, fit_me_qmle
-from bayesar.estimators.problem import Point
-from bayesar.estimators.qmle import fit_qmle
+from bayesar.estimation.problem import Point
 from bayesar.linalg import DENSE_LIMIT, Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import Curve
+from bayesar.linalg.qr import least_squares, r_factor
 from bayesar.linalg.spectral import Eigen, Spectral, spectral_for, symmetric_part
-from bayesar.linalg.thin import least_squares, r_factor
+from bayesar.variants.gaussian.qmle import fit_qmle
+from bayesar.variants.sarme.me_qmle import LatentProblem, fit_me_qmle
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from scipy import linalg
 from bayesar.bayes.families import Named, Prior
 from bayesar.bayes.survey import Survey
 from bayesar.bayes.target import Range, Target
-from bayesar.estimators.problem import Point
+from bayesar.estimation.problem import Point
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _kind(prior: Prior) -> str | Prior:
     return prior.family if isinstance(prior, Named) else prior
 
 
-def _place(span: Range, mass: Mass) -> Array:
+def _place(span: Range, mass: WeightedPoints) -> Array:
     """The range's ends, then the posterior's centre and scale on the real line."""
     free = np.nan_to_num(span.free(mass.points), posinf=0, neginf=0)
     return np.array([span.low, span.high, mass.weights @ free, mass.sd(free)])

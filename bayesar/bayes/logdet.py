@@ -9,9 +9,9 @@ from bayesar.errors import InputError, warn
 from bayesar.inputs.weights.reading import matrix_as_given
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import Engine, Mass
+from bayesar.linalg.logdet import Engine, WeightedPoints
 from bayesar.linalg.network import Network
-from bayesar.linalg.work import one_blas_thread
+from bayesar.linalg.parallel import one_blas_thread
 
 
 class LogDet:
@@ -71,7 +71,7 @@ class LogDet:
     def accuracy(self, draws: Any) -> Accuracy:
         """How far the symbolic function's error can have moved a posterior with these draws of
         rho: `.shift`, in posterior SDs, beside `.tolerance` and `.method`."""
-        return Accuracy.of([self._curve], [Mass.of(_numbers(draws, least=1))])
+        return Accuracy.of([self._curve], [WeightedPoints.of(_numbers(draws, least=1))])
 
     def __repr__(self) -> str:
         low, high = self.bounds

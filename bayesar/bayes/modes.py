@@ -8,9 +8,9 @@ import numpy as np
 
 from bayesar.bayes.mixture import Mixture, Proposals
 from bayesar.bayes.table import Table
-from bayesar.estimators.search import prominent
+from bayesar.estimation.search import prominent
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
 
 _LEAST_DIP = 0.15  # In log-density, between two modes.
 _LEAST_MASS = 0.001
@@ -65,7 +65,9 @@ def _between(mixture: Mixture, pilot: Proposals) -> Iterator[Modes]:
     for key in keys:
         values = pilot.scalars[key] if isinstance(key, str) else pilot.working[:, key]
         label = key if isinstance(key, str) else target.priors.labels[key]
-        parts = sorted((Mass(values, weights) for weights in held), key=lambda part: part.mean)
+        parts = sorted(
+            (WeightedPoints(values, weights) for weights in held), key=lambda part: part.mean
+        )
         for low, high in combinations(parts, 2):
             below, above = low.sd(values), high.sd(values)
             if high.mean - low.mean > _APART * (below + above) > 0:

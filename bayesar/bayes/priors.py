@@ -19,7 +19,7 @@ import numpy as np
 
 from bayesar.bayes.families import Flat, Named, Prior, Unsaved, parse
 from bayesar.errors import InputError, unknown
-from bayesar.estimators.problem import Problem
+from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
 
 WIDTH = 2.5

@@ -19,13 +19,13 @@ from bayesar.bayes.general import Values
 from bayesar.bayes.program import Program
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError
-from bayesar.estimators.equations import return_shares
-from bayesar.estimators.problem import Point
-from bayesar.estimators.qmle import fit_qmle
-from bayesar.estimators.quantile import QUANTILE_METHODS, QuantileProblem
+from bayesar.estimation.equations import return_shares
+from bayesar.estimation.problem import Point
 from bayesar.linalg import Array
 from bayesar.linalg.curve import Curve
-from bayesar.linalg.quantile_fit import quantile_fit
+from bayesar.variants.gaussian.qmle import fit_qmle
+from bayesar.variants.quantile.estimators import QUANTILE_METHODS, QuantileProblem
+from bayesar.variants.quantile.regression import quantile_fit
 
 _DRAWS_FOR_CURVATURE = 1000
 _NARROWEST = 0.05  # Of the raw variance, in any direction.

@@ -21,13 +21,13 @@ from bayesar.bayes.op import logdet
 from bayesar.bayes.program import Density, Program
 from bayesar.bayes.sarg_priors import DEGREES_OF_FREEDOM, PolynomialPrior
 from bayesar.bayes.target import Target
-from bayesar.estimators.problem import Point
-from bayesar.estimators.sarg import Search
-from bayesar.estimators.sarg_likelihood import Place, PolynomialProblem, integrand
+from bayesar.estimation.problem import Point
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.spectral import Integrand
+from bayesar.variants.sarg.concentrated import PolynomialProblem, ProfilePoint, integrand
+from bayesar.variants.sarg.qmle import Search
 
 _HOPELESS = 50.0  # In log-likelihood below the highest maximum.
 
@@ -71,7 +71,7 @@ class PolynomialVariant:
     problem: PolynomialProblem
     target: Target
     prior: PolynomialPrior
-    starts: list[Place]
+    starts: list[ProfilePoint]
     method: str = "qmle"
 
     @staticmethod
@@ -88,7 +88,7 @@ class PolynomialVariant:
     def programs(self, curves: Mapping[str, Curve]) -> list[tuple[Program, Array]]:
         return [self._settled(start, curves["rho"]) for start in self.starts]
 
-    def _settled(self, start: Place, curve: Curve) -> tuple[Program, Array]:
+    def _settled(self, start: ProfilePoint, curve: Curve) -> tuple[Program, Array]:
         regression, basis = Regression(self.target), self.problem.basis
         guess = regression.guess(Point(start.rho, 0.0, start.beta, start.c[0]))
         x, root = Ranges(regression.ends).free(*guess)

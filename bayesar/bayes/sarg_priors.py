@@ -15,8 +15,8 @@ from scipy import optimize
 from bayesar.bayes.families import Flat, Prior
 from bayesar.bayes.priors import Priors
 from bayesar.errors import InputError
-from bayesar.estimators.polynomial import Basis
 from bayesar.linalg import Array
+from bayesar.variants.sarg.polynomial import Basis
 
 DEGREES_OF_FREEDOM = 3
 

@@ -9,13 +9,13 @@ import numpy as np
 from bayesar.bayes.families import Prior
 from bayesar.bayes.table import Table
 from bayesar.bayes.target import Sites
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
 
 _SWEEPS = 4
 _CAUTION = 0.7  # Of the matching precision: a proposal had better be too wide than too narrow.
 
 
-def refit_sites(table: Table) -> tuple[Sites, dict[int, Mass]]:
+def refit_sites(table: Table) -> tuple[Sites, dict[int, WeightedPoints]]:
     """Better sites, and each such coefficient's rough posterior."""
     target = table.target
     R, sigma = target.compressed.filtered(table.mean("lam")), table.mean("sigma")
@@ -45,7 +45,7 @@ def refit_sites(table: Table) -> tuple[Sites, dict[int, Mass]]:
     return Sites(centre + unit * mean, precision / unit**2), marginals
 
 
-def _tilted(prior: Prior, mean: float, sd: float) -> Mass:
+def _tilted(prior: Prior, mean: float, sd: float) -> WeightedPoints:
     """The prior times a normal density, on points that follow both."""
     low, high = prior.support
     near_ends = [end + side * sd * np.logspace(-8, 1, 60) for end, side in ((low, 1), (high, -1))]
@@ -59,6 +59,6 @@ def _tilted(prior: Prior, mean: float, sd: float) -> Mass:
         log_density -= log_density.max()
         spacing = np.gradient(points)
         weights = np.exp(log_density) * spacing
-        mass = Mass(points, weights / weights.sum())
+        mass = WeightedPoints(points, weights / weights.sum())
         centre, width = mass.mean, max(mass.sd(points), spacing[weights.argmax()] / 5)
     return mass

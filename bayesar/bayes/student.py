@@ -10,7 +10,7 @@ from bayesar.bayes.general import GeneralRoute, Variant
 from bayesar.bayes.priors import resolve, within
 from bayesar.bayes.target import Target
 from bayesar.errors import InputError
-from bayesar.estimators.problem import Problem
+from bayesar.estimation.problem import Problem
 
 #: Of Juarez and Steel (2010): most of its mass is from 2 to 50.
 _DEFAULT = Named("Gamma", (2.0, 0.1))

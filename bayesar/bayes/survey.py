@@ -10,25 +10,28 @@ from bayesar.bayes.modes import Modes, find_modes
 from bayesar.bayes.sites import refit_sites
 from bayesar.bayes.table import Table
 from bayesar.bayes.target import Target
-from bayesar.estimators.likelihood import Likelihood, masses_of_maxima
+from bayesar.estimation.concentrated import ConcentratedLikelihood, masses_of_maxima
 from bayesar.linalg.accuracy import refine
 from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
 
 
 @dataclass(frozen=True)
 class Survey:
     mixture: Mixture
     #: Rough posteriors of the coefficients whose priors are not normal.
-    marginals: dict[int, Mass]
+    marginals: dict[int, WeightedPoints]
 
     @staticmethod
     def of(target: Target) -> "Survey":
         engines = target.problem.engines
 
-        def look(listed: list[Curve]) -> tuple[Survey, list[Mass]]:
+        def look(listed: list[Curve]) -> tuple[Survey, list[WeightedPoints]]:
             curves = dict(zip(engines, listed, strict=True))
-            table, marginals = Table(target, curves, target.normal_sites), dict[int, Mass]()
+            table, marginals = (
+                Table(target, curves, target.normal_sites),
+                dict[int, WeightedPoints](),
+            )
             for _ in range(3 if target.non_normal else 0):
                 sites, marginals = refit_sites(table)
                 table = Table(target, curves, sites)
@@ -36,9 +39,12 @@ class Survey:
             masses = [survey.mass(name) for name in engines]
             if len(engines) == 2 and any(curve.method != "eigen" for curve in listed):
                 # A rough log-determinant could sink a second mode below what the table keeps.
-                likelihood = Likelihood(target.problem, curves)
+                likelihood = ConcentratedLikelihood(target.problem, curves)
                 rivals = masses_of_maxima(likelihood, likelihood.maxima(), listed)
-                masses = [Mass.mixture(pair, [1, 0.2]) for pair in zip(masses, rivals, strict=True)]
+                masses = [
+                    WeightedPoints.mixture(pair, [1, 0.2])
+                    for pair in zip(masses, rivals, strict=True)
+                ]
             return survey, masses
 
         return refine(list(engines.values()), look)[0]
@@ -49,8 +55,8 @@ class Survey:
         shares = self.mixture.shares
         return self.mixture.tables[0 if shares[0] > 0.1 else int(np.argmax(shares))]
 
-    def mass(self, name: str) -> Mass:
-        return Mass.mixture(
+    def mass(self, name: str) -> WeightedPoints:
+        return WeightedPoints.mixture(
             [table.mass(name) for table in self.mixture.tables], self.mixture.shares.tolist()
         )
 

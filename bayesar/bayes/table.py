@@ -18,11 +18,11 @@ from scipy import special
 from bayesar.bayes.families import QUANTILES
 from bayesar.bayes.target import Sites, Target
 from bayesar.errors import InputError
-from bayesar.estimators.problem import least_sum_of_squares
+from bayesar.estimation.problem import least_sum_of_squares
 from bayesar.linalg import Array
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.grid import Grid
-from bayesar.linalg.logdet import Mass
+from bayesar.linalg.logdet import WeightedPoints
 
 #: An axis runs over x, with sinh(x) the logit or the log of its parameter, so tails are short.
 _REACH = 3.9
@@ -149,9 +149,11 @@ class Table:
     def grid(self) -> Grid:
         return Grid.fit(self._log_density, _REACH, _CELLS[len(self.curves)])
 
-    def mass(self, name: str) -> Mass:
+    def mass(self, name: str) -> WeightedPoints:
         k = self.names.index(name)
-        return Mass(self.values(name, self.grid.axes[k].centres)[0], self.grid.marginal(k))
+        return WeightedPoints(
+            self.values(name, self.grid.axes[k].centres)[0], self.grid.marginal(k)
+        )
 
     def log_widths(self, name: str) -> Array:
         """Of the cells, in the parameter's own units."""

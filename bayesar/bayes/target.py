@@ -14,7 +14,7 @@ from scipy import special
 
 from bayesar.bayes.families import Flat, Named
 from bayesar.bayes.priors import Priors
-from bayesar.estimators.problem import Compressed, Problem
+from bayesar.estimation.problem import Compressed, Problem
 from bayesar.linalg import Array
 from bayesar.linalg.curve import Curve
 

@@ -8,7 +8,7 @@ from contextlib import redirect_stdout
 from bayesar.cli.arguments import parser
 from bayesar.cli.commands import COMMANDS
 from bayesar.errors import InputError, collected_warnings
-from bayesar.linalg.work import progress
+from bayesar.linalg.parallel import progress
 
 #: Messages name Python's arguments. These are the flags for them.
 _FLAGS = {

@@ -13,7 +13,7 @@ from bayesar.inputs.formula import as_frame, parse, terms_using
 from bayesar.inputs.measurement import Measurement
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array, embedding
-from bayesar.linalg.thin import independent_columns, r_factor
+from bayesar.linalg.qr import independent_columns, r_factor
 
 MOST_LATENT = 10
 

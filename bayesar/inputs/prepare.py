@@ -16,7 +16,7 @@ from bayesar.inputs.weights.align import aligned_weights, heeding_header
 from bayesar.inputs.weights.ids import require_unique
 from bayesar.inputs.weights.rules import geometry_of
 from bayesar.linalg import Array
-from bayesar.linalg.thin import independent_columns, least_squares, r_factor
+from bayesar.linalg.qr import independent_columns, least_squares, r_factor
 
 _MANY_ISLANDS, _FAR_FROM_ZERO = 0.005, 5  # A share of the units, and SDs of the outcome.
 

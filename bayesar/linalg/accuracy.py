@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from bayesar.errors import warn
 from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import TOLERANCE, Engine, Mass
+from bayesar.linalg.logdet import TOLERANCE, Engine, WeightedPoints
 
 Fit = TypeVar("Fit")
 
@@ -28,12 +28,12 @@ class Accuracy:
     probes: int = 0
 
     @staticmethod
-    def of(curves: Sequence[Curve], masses: Sequence[Mass]) -> "Accuracy":
+    def of(curves: Sequence[Curve], masses: Sequence[WeightedPoints]) -> "Accuracy":
         methods = dict.fromkeys(curve.method for curve in curves)
         shift = sum(map(_shift, curves, masses))
         return Accuracy(" and ".join(methods), shift, max(map(TOLERANCE.__getitem__, methods)))
 
-    def beside(self, other: "Accuracy | None") -> "Accuracy":
+    def plus(self, other: "Accuracy | None") -> "Accuracy":
         """This and another approximation together."""
         if other is None:
             return self
@@ -45,7 +45,7 @@ class Accuracy:
             f"Log-determinant: {self.method}; it moves the result by at most {self.shift:.1g} SD."
         )
 
-    def warn_if_short(self) -> None:
+    def warn_if_inaccurate(self) -> None:
         if self.shift > self.tolerance:
             way_out = "Check whether the estimate lies at the edge of the stable interval."
             if "lanczos" in self.method:
@@ -58,13 +58,13 @@ class Accuracy:
             )
 
 
-def _shift(curve: Curve, mass: Mass) -> float:
+def _shift(curve: Curve, mass: WeightedPoints) -> float:
     return mass.sd(curve.drift(mass.points))
 
 
 def refine(
     engines: Sequence[Engine],
-    fit: Callable[[list[Curve]], tuple[Fit, Sequence[Mass]]],
+    fit: Callable[[list[Curve]], tuple[Fit, Sequence[WeightedPoints]]],
     whole_if_cheap: bool = False,
 ) -> tuple[Fit, list[Curve], Accuracy]:
     """Call `fit`, which says where each spatial parameter lies, on ever better curves.

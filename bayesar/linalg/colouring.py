@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from bayesar.linalg import EXACT_UP_TO, Array
+from bayesar.linalg.parallel import run_all
 from bayesar.linalg.probes import random_signs
-from bayesar.linalg.work import run_all
 
 _FEWEST, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 32, 30_000_000, 1_000_000
 

@@ -11,8 +11,8 @@ from scipy.sparse import linalg as spla
 
 from bayesar.linalg import DENSE_LIMIT, Array
 from bayesar.linalg.network import Network
+from bayesar.linalg.parallel import cores, run_all
 from bayesar.linalg.spectrum import eigenvalues
-from bayesar.linalg.work import cores, run_all
 
 LogDetAt = Callable[[float], float]
 

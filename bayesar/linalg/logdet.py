@@ -50,7 +50,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Mass:
+class WeightedPoints:
     """Where a spatial parameter lies: points, and weights that sum to one."""
 
     points: Array
@@ -64,20 +64,22 @@ class Mass:
         return float(np.sqrt(self.weights @ (values - self.weights @ values) ** 2))
 
     @staticmethod
-    def around(centre: float, sd: float, limit: float) -> "Mass":
+    def around(centre: float, sd: float, limit: float) -> "WeightedPoints":
         """A normal distribution, cut to the interval from -limit to limit."""
         z = np.linspace(-3, 3, 25)
         weights = np.exp(-(z**2) / 2) * ((np.abs(centre + sd * z) < limit) | (z == 0))
-        return Mass(np.clip(centre + sd * z, -limit, limit), weights / weights.sum())
+        return WeightedPoints(np.clip(centre + sd * z, -limit, limit), weights / weights.sum())
 
     @staticmethod
-    def mixture(parts: Sequence["Mass"], shares: Sequence[float]) -> "Mass":
+    def mixture(parts: Sequence["WeightedPoints"], shares: Sequence[float]) -> "WeightedPoints":
         weights = np.concatenate([s * part.weights for s, part in zip(shares, parts, strict=True)])
-        return Mass(np.concatenate([part.points for part in parts]), weights / weights.sum())
+        return WeightedPoints(
+            np.concatenate([part.points for part in parts]), weights / weights.sum()
+        )
 
     @staticmethod
-    def of(draws: Array) -> "Mass":
-        return Mass(draws.ravel(), np.full(draws.size, 1 / draws.size))
+    def of(draws: Array) -> "WeightedPoints":
+        return WeightedPoints(draws.ravel(), np.full(draws.size, 1 / draws.size))
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ class Engine:
         curve = self.curve(self.whole_plan())
         return curve(rho), np.where(inside, np.abs(curve.drift(rho)), 0.0)
 
-    def level(self, curve: Curve, mass: Mass) -> tuple[float, float]:
+    def level(self, curve: Curve, mass: WeightedPoints) -> tuple[float, float]:
         """What to add to a curve so that it is right where the mass is, and not only in its
         shape; and a bound on the mean error that is left."""
         middle = mass.points[[np.abs(mass.points - mass.mean).argmin()]]
@@ -189,7 +191,7 @@ class Engine:
             slope_error[panel] = interpolation_slope_error(coefficients[panel], plan.degree, panel)
         return Curve.of(coefficients, radius, self.exact_method, slope_error)
 
-    def improve(self, plan: Plan, mass: Mass, shift: float, share: float) -> Plan:
+    def improve(self, plan: Plan, mass: WeightedPoints, shift: float, share: float) -> Plan:
         """The next plan, given the shift that this one allows and its share of the tolerance.
 
         It is the same plan when that is good enough, or when nothing better can be afforded.
@@ -220,7 +222,7 @@ class Engine:
         products = plan.order * plan.probes / (2 if self.network.similar else 1)
         return 1e-9 * products * (self.network.W.nnz + 3 * self.network.n)
 
-    def _longer_series(self, plan: Plan, mass: Mass, tolerance: float) -> Plan:
+    def _longer_series(self, plan: Plan, mass: WeightedPoints, tolerance: float) -> Plan:
         """A higher order if truncation takes over a fifth of the tolerance; else more probes."""
         series = trace_series(self.network, plan.order, plan.probes)
 
@@ -236,7 +238,7 @@ class Engine:
         needed = plan.probes * (shift(series.noise(NODES)) / (0.75 * tolerance)) ** 2
         return replace(plan, probes=int(np.clip(np.ceil(needed), plan.probes, _MOST_PROBES)))
 
-    def _more_exact(self, plan: Plan, mass: Mass) -> Plan:
+    def _more_exact(self, plan: Plan, mass: WeightedPoints) -> Plan:
         """Exact values wherever there is mass; then a higher degree; then further out."""
         edges = np.tanh(EDGES[1:-1]) / self.network.radius
         held = np.bincount(np.searchsorted(edges, mass.points), mass.weights, PANELS)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesar.linalg import EXACT_UP_TO, Array
-from bayesar.linalg.work import run_all
+from bayesar.linalg.parallel import run_all
 
 #: Z -> [A_1 Z, A_2 Z, ...]
 Images = Callable[[Array], Sequence[Array]]

@@ -20,8 +20,8 @@ from scipy import sparse, special
 
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
+from bayesar.linalg.parallel import run_all
 from bayesar.linalg.probes import random_signs, unit_blocks, unit_vectors
-from bayesar.linalg.work import run_all
 
 FEWEST_PROBES = 8
 _CONFIDENCE = 0.99

@@ -20,6 +20,10 @@ class Resolvent:
         self._u = rho * network.radius
         self._direct = abs(self._u) >= 1 or self._factorising_pays()
 
+    def __reduce__(self) -> tuple:
+        """Copy it without its factorisation, which SciPy cannot pickle."""
+        return Resolvent, (self.network, self.rho)
+
     def _rate(self) -> float:
         """The factor by which each term of the series is smaller than the last."""
         u = self._u

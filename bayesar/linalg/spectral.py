@@ -19,8 +19,8 @@ from bayesar.linalg import DENSE_LIMIT, Array, chebyshev, lanczos
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.logdet import Engine
 from bayesar.linalg.network import Network
+from bayesar.linalg.parallel import all_blas_threads, run_all
 from bayesar.linalg.probes import random_signs
-from bayesar.linalg.work import all_blas_threads, run_all
 
 #: How far the quadrature may move a fit, in posterior SDs; and how far, where that comes cheap.
 TOLERANCE, _AIM = 0.1, 0.03

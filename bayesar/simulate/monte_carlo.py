@@ -13,7 +13,7 @@ from bayesar.api.model import Model
 from bayesar.api.saved import model_fingerprint
 from bayesar.api.tables import noted, tail
 from bayesar.errors import InputError, collected_warnings, fixed_seed, unknown, warn, whole_number
-from bayesar.linalg.work import progress
+from bayesar.linalg.parallel import progress
 
 Generate = Callable[[np.random.Generator], tuple[Model, Mapping[str, float]]]
 

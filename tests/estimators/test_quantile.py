@@ -7,9 +7,9 @@ from scipy import optimize, sparse, stats
 
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
-from bayesar.linalg.quantile_fit import quantile_fit
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome
+from bayesar.variants.quantile.regression import quantile_fit
 from tests.cases import design, model_of, simulate, weights_of_kind
 
 

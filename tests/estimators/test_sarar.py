@@ -8,9 +8,9 @@ import pytest
 from scipy import linalg, ndimage
 
 import bayesar as bs
-from bayesar.estimators import quadratic
-from bayesar.estimators.quadratic import roots
 from bayesar.simulate import networks
+from bayesar.variants.gaussian import quadratic
+from bayesar.variants.gaussian.quadratic import roots
 from benchmarks.shared import simulated
 from tests.cases import (
     dataset,

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesar as bs
-from bayesar.estimators.descent_kernel import run
+from bayesar.estimation.descent_kernel import run
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from benchmarks.shared import simulated

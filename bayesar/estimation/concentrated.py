@@ -1,0 +1,124 @@
+"""The Gaussian log-likelihood with beta and sigma2 concentrated out, and its maxima.
+
+l(rho, lam) = log|I - rho W| + log|I - lam M| - n/2 (log(2 pi SSR(rho, lam) / n) + 1)
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesar.estimation.problem import Point, Problem, least_sum_of_squares
+from bayesar.estimation.search import SCAN, highest, peaks
+from bayesar.linalg import Array
+from bayesar.linalg.curve import Curve
+from bayesar.linalg.logdet import WeightedPoints
+
+
+@dataclass(frozen=True)
+class Maximum:
+    rho: float
+    lam: float
+    height: float
+
+
+@dataclass(frozen=True)
+class ConcentratedLikelihood:
+    problem: Problem
+    logdets: Mapping[str, Callable[[Any], Array]]
+    #: What to take from the sum of squares at each rho, for covariates that are seen with error.
+    correction: Callable[[Any], Any] = np.zeros_like
+
+    def __call__(self, rho: Any = 0.0, lam: Any = 0.0) -> Array:
+        return self._given(lam)(rho)
+
+    def _given(self, lam: Any) -> Callable[[Any], Array]:
+        n, R = self.problem.n, self.problem.compressed.filtered(lam)
+        rest = self._logdet("lam", lam) - n / 2 * (np.log(2 * np.pi / n) + 1)
+
+        def at(rho: Any) -> Array:
+            squares = least_sum_of_squares(R, rho) - self.correction(rho)
+            return rest + self._logdet("rho", rho) - n / 2 * np.log(squares)
+
+        return at
+
+    def _logdet(self, name: str, value: Any) -> Any:
+        return self.logdets[name](value) if name in self.logdets else 0.0
+
+    def maxima(self) -> list[Maximum]:
+        """All of them, the highest first. With both parameters, they are found on the profile in
+        lam, since for a given lam the model is a SAR, whose likelihood has one peak."""
+        radius = {name: engine.network.radius for name, engine in self.problem.engines.items()}
+
+        def best_rho(lam: Array) -> Array:
+            if "rho" not in radius:
+                return np.zeros_like(lam)
+            return highest(self._given(lam[..., None]), radius["rho"])
+
+        if "lam" in radius:
+            lam = peaks(lambda lam: self(best_rho(lam), lam), radius["lam"])
+            rho = best_rho(lam)
+        else:
+            rho = peaks(self._given(0.0), radius["rho"])
+            lam = np.zeros_like(rho)
+        return list(map(Maximum, rho.tolist(), lam.tolist(), self(rho, lam).tolist()))
+
+    def spread(self, at: Maximum) -> Array:
+        """Rough standard errors of the spatial parameters, from the curvature at a maximum."""
+        names = list(self.problem.engines)
+        radius = np.array([engine.network.radius for engine in self.problem.engines.values()])
+        centre = np.array([getattr(at, name) for name in names])
+        step = np.minimum(1e-3, (1 - np.abs(centre) * radius) / 3) / radius
+        axes = np.ix_(*(centre[:, None] + step[:, None] * np.arange(-2, 3)))
+        values = self(**dict(zip(names, axes, strict=True)))
+        middle = (2,) * len(names)
+        hessian = [
+            [
+                np.gradient(np.gradient(values, a, axis=i), b, axis=j)[middle]
+                for j, b in enumerate(step)
+            ]
+            for i, a in enumerate(step)
+        ]
+        information = -np.array(hessian)
+        if np.linalg.eigvalsh(information)[0] <= 0:  # A maximum at an edge need not curve down.
+            return 1 / (radius * np.sqrt(self.problem.n))
+        return np.minimum(np.sqrt(np.diag(np.linalg.inv(information))), 0.5 / radius)
+
+
+def masses_of_maxima(
+    likelihood: ConcentratedLikelihood, maxima: Sequence[Maximum], curves: Sequence[Curve]
+) -> list[WeightedPoints]:
+    """Where the log-determinants must be accurate: at each maximum that could be the highest."""
+    engines, best = likelihood.problem.engines, maxima[0]
+    # Where exact values are cheap, even a hopeless rival gets them, as its height is reported.
+    floor = 1e-6 if all(engine.is_cheap for engine in engines.values()) else 0.0
+    weights = []
+    for maximum in maxima:
+        doubt = sum(
+            np.ptp(curve.drift(np.array([getattr(best, name), getattr(maximum, name)])))
+            for name, curve in zip(engines, curves, strict=True)
+        )
+        weights.append(max(np.exp(min(0.0, maximum.height + doubt - best.height)), floor))
+    spreads = np.array([likelihood.spread(maximum) for maximum in maxima])
+    return [
+        WeightedPoints.mixture(
+            [
+                WeightedPoints.around(getattr(maximum, name), sd, SCAN[-1] / engine.network.radius)
+                for maximum, sd in zip(maxima, spreads[:, k], strict=True)
+            ],
+            weights,
+        )
+        for k, (name, engine) in enumerate(engines.items())
+    ]
+
+
+def log_likelihood(problem: Problem, point: Point) -> tuple[float, float]:
+    """The full log-likelihood at any point, and a bound on its error."""
+    errors = problem.errors(point)
+    value = -problem.n / 2 * np.log(2 * np.pi * point.sigma2) - errors @ errors / (2 * point.sigma2)
+    error = 0.0
+    for name, engine in problem.engines.items():
+        logdet, bound = engine.at(point.spatial([name]))
+        value, error = value + logdet[0], error + bound[0]
+    return float(value), float(error)

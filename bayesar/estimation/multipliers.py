@@ -1,0 +1,75 @@
+"""The matrices of the scores, as products with vectors. With S = I - rho W and R = I - lam M:
+
+G = R W S^-1 R^-1   for rho,        T = M R^-1   for lam.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesar.estimation.problem import Point, Problem
+from bayesar.linalg import Array
+from bayesar.linalg.solve import Resolvent
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """`order` replaces each inverse by its power series up to that power."""
+
+    problem: Problem
+    point: Point
+    order: int | None = None
+
+    @cached_property
+    def inverses(self) -> dict[str, Resolvent]:
+        """At the point, or just inside the stable interval for a value that is outside it."""
+        result = {}
+        for name, engine in self.problem.engines.items():
+            value, radius = getattr(self.point, name), engine.network.radius
+            inside = value if abs(value) * radius < 1 else 0.95 * np.sign(value) / radius
+            result[name] = Resolvent(engine.network, inside)
+        return result
+
+    def lag(self, name: str, V: Array, transpose: bool = False) -> Array:
+        network = self.problem.engines[name].network
+        return (network.transpose if transpose else network.W) @ V
+
+    def shift(self, name: str, V: Array, transpose: bool = False) -> Array:
+        """S V or R V; V itself for a parameter that the model lacks."""
+        if name not in self.inverses:
+            return V
+        return V - self.inverses[name].rho * self.lag(name, V, transpose)
+
+    def unshift(self, name: str, V: Array, transpose: bool = False) -> Array:
+        """S^-1 V or R^-1 V, likewise."""
+        if name not in self.inverses:
+            return V
+        if self.order is None:
+            return self.inverses[name].solve(V, transpose, tolerance=1e-6)
+        total = V
+        for _ in range(self.order):
+            total = self.lag(name, total, transpose)
+            total *= self.inverses[name].rho
+            total += V
+        return total
+
+    def times(self, name: str, V: Array, transpose: bool = False) -> Array:
+        """G V for "rho", and T V for "lam"."""
+        networks = {engine.network for engine in self.problem.engines.values()}
+        if name == "lam" or (self.order is None and len(networks) == 1):  # Then R cancels.
+            return self.lag(name, self.unshift(name, V, transpose), transpose)
+        first, last = (self.shift, self.unshift) if transpose else (self.unshift, self.shift)
+        inner = self.unshift("rho", first("lam", V, transpose), transpose)
+        return last("lam", self.lag("rho", inner, transpose), transpose)
+
+    def symmetric(self, name: str, V: Array) -> Array:
+        return (self.times(name, V) + self.times(name, V, transpose=True)) / 2
+
+    @cached_property
+    def mean_lag(self) -> Array:
+        """R W S^-1 X beta / sigma: the expectation of R W y, in units of sigma."""
+        if "rho" not in self.inverses:
+            return np.zeros(self.problem.n)
+        mean = self.inverses["rho"].solve(self.problem.X @ self.point.beta / self.point.sigma)
+        return self.shift("lam", self.lag("rho", mean))

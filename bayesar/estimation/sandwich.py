@@ -1,0 +1,122 @@
+"""Covariances of estimators that are linear-quadratic forms in the errors, to first order.
+
+With e the errors in units of sigma, every estimator here is, up to a constant, a matrix times
+
+    (e'A_1 e, ..., e'A_a e,   b_1'e, ..., b_k'e,   e'e)
+
+for symmetric A_j. The covariance of that vector is Theorem 1 of Liang and Zou, "Quasi-score
+matching estimation for spatial autoregressive model with random weights matrix and regressors".
+An estimator supplies the A_j, the b_j and the matrix, which is called its influence.
+
+Coefficients are handled as U beta / sigma, where (I - lam M) X = Q U, and the variance as a
+multiple of its estimate. Then nothing depends on the units or the conditioning of the data.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import linalg
+
+from bayesar.estimation.problem import Point, Problem
+from bayesar.linalg import Array
+from bayesar.linalg.probes import Images, Traces, covariance_from_traces
+
+#: Normal; independent with one distribution; or independent with variances of their own. The last
+#: needs every A_j to have a zero diagonal.
+Errors = Literal["normal", "iid", "heteroskedastic"]
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """A problem at a point, in the units above."""
+
+    problem: Problem
+    point: Point
+
+    @cached_property
+    def e(self) -> Array:
+        return self.problem.errors(self.point) / self.point.sigma
+
+    @cached_property
+    def _qr(self) -> tuple[Array, Array]:
+        Q, U = np.linalg.qr(self.problem.filter(self.point.lam, self.problem.X))
+        return Q, U
+
+    @property
+    def Q(self) -> Array:
+        return self._qr[0]
+
+    @property
+    def unfiltered_Q(self) -> Array:
+        return self.problem.X @ np.linalg.inv(self._qr[1])
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Minus the derivative of e in each spatial parameter, then in each coefficient."""
+        problem, point = self.problem, self.point
+        columns = []
+        if "rho" in problem.engines:
+            columns.append(problem.filter(point.lam, problem.Wy) / point.sigma)
+        if problem.M is not None:
+            columns.append(problem.M @ problem.disturbances(point.rho, point.beta) / point.sigma)
+        return np.column_stack([*columns, self.Q])
+
+    def with_variance(self, influence: Array) -> Array:
+        """Add the influence of sigma2 = mean(errors^2) to that of the other parameters."""
+        last = -2 * (self.e @ self.slopes) @ influence
+        last[-1] += 1
+        return np.vstack([influence, last / self.problem.n])
+
+    def covariance(
+        self,
+        images: Images | None,
+        vectors: Array,
+        influence: Callable[[Traces], Array],
+        errors: Errors,
+        seed: int,
+        target: float = 0.004,
+    ) -> tuple[Array, float]:
+        """The covariance in the data's own units, and the relative error of its SEs.
+
+        `images` may end with matrices that are not among the A_j, for `influence` to read.
+        Where traces are estimated, `target` is the relative error to aim for.
+        """
+        e, n, point = self.e, self.problem.n, self.point
+        z = (e - e.mean()) / e.std()
+        skewness, kurtosis = (np.mean(z**3), np.mean(z**4) - 3) if errors == "iid" else (0.0, 0.0)
+        count = vectors.shape[1]
+        if errors == "heteroskedastic":
+            vectors = np.column_stack([vectors * e[:, None], e**2 - 1])
+            linear = vectors.T @ vectors
+        else:
+            sums = skewness * vectors.sum(axis=0)[:, None]
+            linear = np.block([[vectors.T @ vectors, sums], [sums.T, (2 + kurtosis) * n]])
+        units = linalg.block_diag(
+            np.eye(len(self.problem.engines)),
+            point.sigma * np.linalg.inv(self._qr[1]),
+            point.sigma2,
+        )
+
+        def combine(traces: Traces) -> Array:
+            K = units @ influence(traces)
+            a = K.shape[1] - count - 1
+            quadratic = (2 * traces.products + kurtosis * traces.diagonals)[:a, :a]
+            cross = np.column_stack(
+                [skewness * traces.crossed[:a, :count], (2 + kurtosis) * traces.trace[:a]]
+            )
+            if errors == "heteroskedastic":
+                cross[:] = 0
+            return K @ np.block([[quadratic, cross], [cross.T, linear]]) @ K.T
+
+        if images is None:
+            empty = np.zeros((0, 0))
+            return combine(Traces(np.zeros(0), empty, empty, np.zeros((0, count)))), 0.0
+
+        def weighted(Z: Array) -> list[Array]:
+            return [e[:, None] * image for image in images(e[:, None] * Z)]
+
+        chosen = weighted if errors == "heteroskedastic" else images
+        return covariance_from_traces(chosen, vectors, combine, seed, target)

@@ -1,1 +1,0 @@
-"""Point estimators, one a file: arrays in, numbers out, and no PyMC."""

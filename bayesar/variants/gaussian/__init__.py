@@ -1,0 +1,1 @@
+"""SAR, SEM and SARAR with independent normal errors."""

@@ -1,0 +1,120 @@
+"""The quasi-maximum likelihood estimator of SAR, SEM and SARAR (Lee, 2004).
+
+In the units of `sandwich`, with mu = R W S^-1 X beta / sigma, the scores are, less their means,
+
+    rho:  e'Ge + mu'e        lam:  e'Te        beta:  Q'e        sigma2:  e'e / 2.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from bayesar.errors import unknown
+from bayesar.estimation.concentrated import ConcentratedLikelihood, Maximum, masses_of_maxima
+from bayesar.estimation.multipliers import Multipliers
+from bayesar.estimation.problem import Fit, Point, Problem
+from bayesar.estimation.sandwich import Errors, Standardised
+from bayesar.estimation.search import at_edge
+from bayesar.linalg import Array
+from bayesar.linalg.accuracy import Accuracy, refine
+from bayesar.linalg.curve import Curve
+from bayesar.linalg.logdet import WeightedPoints
+from bayesar.linalg.probes import Traces
+
+_COVARIANCES: dict[str, Errors] = {"information": "normal", "sandwich": "iid"}
+CLOSE_RIVAL = 10.0  # In log-likelihood.
+
+
+def maximise(
+    problem: Problem, correction: Callable = np.zeros_like
+) -> tuple[list[Maximum], ConcentratedLikelihood, Accuracy]:
+    """The likelihood's maxima, on log-determinants that are refined there."""
+
+    def search(
+        curves: list[Curve],
+    ) -> tuple[tuple[list[Maximum], ConcentratedLikelihood], list[WeightedPoints]]:
+        likelihood = ConcentratedLikelihood(
+            problem, dict(zip(problem.engines, curves, strict=True)), correction
+        )
+        maxima = likelihood.maxima()
+        return (maxima, likelihood), masses_of_maxima(likelihood, maxima, curves)
+
+    found, _, accuracy = refine(list(problem.engines.values()), search)
+    return *found, accuracy
+
+
+def fit_qmle(problem: Problem, cov: str = "information", seed: int = 0) -> Fit:
+    errors = errors_for(cov)
+    maxima, _, accuracy = maximise(problem)
+    point = problem.point(maxima[0].rho, maxima[0].lam)
+    notes, warnings = rivals(problem, maxima)
+    return Fit(
+        point,
+        partial(likelihood_covariance, problem, point, errors, seed),
+        notes,
+        warnings + edge_warnings(problem, point),
+        accuracy,
+        {"maxima": [{name: getattr(m, name) for name in problem.engines} for m in maxima]},
+    )
+
+
+def errors_for(cov: str) -> Errors:
+    if not isinstance(cov, str) or cov not in _COVARIANCES:
+        raise unknown("covariance", cov, _COVARIANCES)
+    return _COVARIANCES[cov]
+
+
+def edge_warnings(problem: Problem, point: Point, only: str | None = None) -> list[str]:
+    return [
+        f"The estimate of {name} is at the edge of its stable interval, so its standard errors "
+        "do not hold. The model or the weights may not suit these data."
+        for name, engine in problem.engines.items()
+        if only in (None, name) and at_edge(getattr(point, name), engine.network.radius)
+    ]
+
+
+def rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list[str]]:
+    """Notes on the lesser maxima, and warnings of those that come close."""
+    notes: list[str] = []
+    warnings: list[str] = []
+    for rival in maxima[1:]:
+        place = ", ".join(f"{name} = {getattr(rival, name):.3f}" for name in problem.engines)
+        gap = maxima[0].height - rival.height
+        text = f"The likelihood has another local maximum at {place}, "
+        text += f"{'lower' if gap > 0 else 'higher'} by about {abs(gap):.3g}."
+        if gap < CLOSE_RIVAL:
+            warnings.append(f"{text} Standard errors ignore that mode; sample() looks at both.")
+        else:
+            notes.append(text)
+    return notes, warnings
+
+
+def likelihood_covariance(
+    problem: Problem, point: Point, errors: Errors, seed: int
+) -> tuple[Array, float]:
+    """The inverse of the expected information; for non-normal errors, the sandwich on it."""
+    at, multipliers = Standardised(problem, point), Multipliers(problem, point)
+    k, p = len(problem.engines), problem.p
+    # Far from zero, the mean lag is nearly the intercept. So the coefficients take their part of
+    # it, and give it back after the inversion.
+    shear = np.eye(k + p + 1)
+    shear[k:-1, 0] = -at.Q.T @ multipliers.mean_lag
+    vectors = np.column_stack([multipliers.mean_lag + at.Q @ shear[k:-1, 0], at.Q])
+    scores = linalg.block_diag(np.eye(k, k + 1), np.eye(p), 0.5)
+    scores[0, k] = 1
+    mean_part = scores[:, k:-1] @ (vectors.T @ vectors) @ scores[:, k:-1].T
+
+    def influence(traces: Traces) -> Array:
+        information = mean_part.copy()
+        information[:k, :k] += 2 * traces.products
+        information[:k, -1] = information[-1, :k] = traces.trace
+        information[-1, -1] = problem.n / 2
+        return shear @ np.linalg.solve(information, scores)
+
+    def images(Z: Array) -> list[Array]:
+        return [multipliers.symmetric(name, Z) for name in problem.engines]
+
+    # These are the standard errors that people check against other packages, so take more care.
+    return at.covariance(images, vectors, influence, errors, seed, target=0.002)

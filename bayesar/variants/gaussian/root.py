@@ -1,0 +1,59 @@
+"""The efficient root estimator, for SAR, SEM and SARAR.
+
+Jin and Lee, "Asymptotically efficient root estimators for spatial autoregressive models with
+spatial autoregressive disturbances", section 3. The errors are linear in each spatial parameter
+alone, so each of the `Moments` is quadratic in it.
+
+The paper holds beta at its initial estimate while rho moves. Here beta follows by least squares,
+which is the same estimator in orthogonal coordinates. The limit distribution is the same, but the
+paper's quadratic term grows with the square of the mean of y, and then its roots can be complex
+even with thousands of units. In these coordinates a shift of y changes nothing.
+"""
+
+from bayesar.errors import whole_number
+from bayesar.estimation.problem import Fit, Problem
+from bayesar.variants.gaussian.moments import Moments
+from bayesar.variants.gaussian.quadratic import roots
+from bayesar.variants.gaussian.root_initial import initial_point, vertex_warning
+from bayesar.variants.gaussian.two_stage import Instruments
+
+
+def fit_root(
+    problem: Problem, order: int | None = None, robust: bool = False, seed: int = 0
+) -> Fit:
+    order = None if order is None else whole_number("order", order, 0, 1000)
+    instruments = Instruments.of(problem)
+    start = initial_point(instruments)[0]
+    moments = Moments(problem, start, order, robust, seed).accurate()
+    notes, warnings = moments.remarks()
+    spatial = {}
+    for k, name in enumerate(problem.engines):
+        step, real = _step(moments, k)
+        spatial[name] = getattr(start, name) + step
+        if not real:
+            warnings.append(vertex_warning(name))
+        if 0 < 1 - abs(spatial[name]) * problem.engines[name].network.radius < 0.2 / problem.n**0.5:
+            warnings.append(
+                f"The estimate of {name} is so near the edge of its stable interval that the "
+                "standard errors do not hold. Compare with the method 'qmle'."
+            )
+    point = problem.point(**spatial)  # Equation (3.5).
+
+    covariance = moments.for_covariance(point).covariance
+    return Fit(point, covariance, instruments.notes + notes, instruments.warnings + warnings)
+
+
+def _step(moments: Moments, k: int) -> tuple[float, bool]:
+    """From the initial estimate to the root of the C(alpha) moment, (3.9) or (3.11), which is the
+    combination of the moments that no other parameter moves. Also whether the roots are real.
+
+    The paper's d is minus that moment's slope at the initial estimate, so the root that its rules
+    (3.10) and (3.12) choose by the sign of d is the one on the same branch: the nearer.
+    """
+    weights = moments.inverse_slopes[k]  # In proportion to (1, -C).
+    a, b, c = (
+        weights @ moments.curvature(k),
+        -weights @ moments.slopes[:, k],
+        weights @ moments.values,
+    )
+    return roots(a, b, c)[0], b * b >= 4 * a * c

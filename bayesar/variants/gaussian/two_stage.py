@@ -1,0 +1,85 @@
+"""Two-stage least squares, with the instruments X, WX and W^2 X (Kelejian and Prucha, 1998).
+
+The intercept is not lagged, and lags that repeat other instruments are dropped.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bayesar.errors import InputError
+from bayesar.estimation.problem import Fit, Point, Problem
+from bayesar.estimation.sandwich import Standardised
+from bayesar.linalg import Array
+from bayesar.linalg.qr import independent_columns, least_squares, r_factor
+
+WEAK = 5.0  # A first-stage F statistic. Under 10 earns a note, and under this a warning.
+
+
+@dataclass(frozen=True)
+class Instruments:
+    problem: Problem
+    #: Orthonormal, and its first columns span X.
+    basis: Array
+    notes: list[str]
+    warnings: list[str]
+
+    @staticmethod
+    def of(problem: Problem) -> "Instruments":
+        X, p = problem.X, problem.p
+        if "rho" not in problem.engines:
+            return Instruments(problem, np.linalg.qr(X)[0], [], [])
+        W = problem.engines["rho"].network.W
+        WX = W @ X[:, [j for j in range(p) if j != problem.intercept]]
+        H = np.hstack([X, WX, W @ WX])
+        kept = independent_columns(r_factor([H])) if p else []
+        basis = np.linalg.qr(H[:, kept])[0]
+        fitted = basis.T @ problem.Wy
+        explained = fitted[p:] @ fitted[p:]
+        if explained <= 1e-18 * (problem.Wy @ problem.Wy):
+            raise InputError(
+                "This method needs instruments for Wy, and the lags of the covariates (WX, W^2 X) "
+                "add nothing to the covariates themselves. Add a covariate that varies between "
+                "neighbours, or use the method 'qmle'."
+            )
+        notes, warnings = [], []
+        if dropped := H.shape[1] - len(kept):
+            notes.append(f"{dropped} collinear instruments among WX and W^2 X were dropped.")
+        if len(kept) >= problem.n:
+            warnings.append("There are as many instruments as units, so they remove no bias.")
+            return Instruments(problem, basis, notes, warnings)
+        unexplained = np.sum((problem.Wy - basis @ fitted) ** 2) / (problem.n - len(kept))
+        F = explained / (len(kept) - p) / max(unexplained, 1e-300)
+        if F < 2 * WEAK:
+            (warnings if F < WEAK else notes).append(
+                f"The instruments WX and W^2 X are weak (first-stage F = {F:.2g}), so estimates "
+                "that start from them may be far off. The method 'qmle' needs none."
+            )
+        return Instruments(problem, basis, notes, warnings)
+
+    def estimate(self, lam: float = 0.0) -> Point:
+        """2SLS on the data times I - lam M. With no rho it is least squares."""
+        problem = self.problem
+        Z = self.basis.T @ problem.filter(lam, problem.Z)
+        if "rho" not in problem.engines:
+            return problem.point(0.0, lam, least_squares(Z[:, :-2], Z[:, -1]))
+        solution = least_squares(Z[:, :-1], Z[:, -1])
+        return problem.point(solution[-1], lam, solution[:-1])
+
+    def influence(self, slopes: Array) -> Array:
+        """From basis'v to the parameters, for residuals v with these negative derivatives."""
+        return least_squares(self.basis.T @ slopes, np.eye(self.basis.shape[1]))
+
+
+def fit_2sls(problem: Problem) -> Fit:
+    instruments = Instruments.of(problem)
+    point = instruments.estimate()
+    covariance = partial(_covariance, instruments, point)
+    return Fit(point, covariance, instruments.notes, instruments.warnings)
+
+
+def _covariance(instruments: Instruments, point: Point) -> tuple[Array, float]:
+    at = Standardised(instruments.problem, point)
+    influence = at.with_variance(np.pad(instruments.influence(at.slopes), ((0, 0), (0, 1))))
+    return at.covariance(None, instruments.basis, lambda _: influence, "iid", seed=0)

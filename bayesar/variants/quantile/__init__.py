@@ -1,0 +1,1 @@
+"""The lag model for a quantile of the outcome."""

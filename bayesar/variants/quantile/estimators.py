@@ -1,0 +1,272 @@
+"""Quantile SAR: y = rho W y + X beta + e, where the tau-quantile of e is zero (Luan, chapter 3).
+
+    1sqr   regresses y on X and Wy. Wy depends on e, so it is biased.
+    2sqr   regresses Wy on the instruments H, and y on X and that fit (Kim and Muller, 2004).
+    ivqr   finds the rho at which an instrument explains nothing of y - rho W y (Chernozhukov and
+           Hansen, 2006). Its one instrument is the least-squares fit of Wy on H.
+
+The second stage of 2sqr fits a quantile of e plus rho times the first stage's error, so its
+intercept is not the model's. Here a third regression, of y - rho W y on X, gives beta.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+from scipy import optimize
+
+from bayesar.errors import InputError
+from bayesar.estimation.descent import Descent, pilot_first
+from bayesar.estimation.equations import Terms, between_neighbours, widened
+from bayesar.estimation.problem import Fit, Point, Problem
+from bayesar.estimation.working import Working
+from bayesar.linalg import Array
+from bayesar.variants.gaussian.sgd import bootstrap_fit, checked
+from bayesar.variants.gaussian.two_stage import Instruments
+from bayesar.variants.quantile.regression import quantile_fit
+
+_BIASED = "This method takes Wy as exogenous, so it is biased. Use '2sqr' or 'ivqr'."
+_LEAST_IN_TAIL = 2  # Units beyond the quantile, for each coefficient.
+Units = Array | slice
+
+
+@dataclass(frozen=True)
+class QuantileProblem:
+    lag: Problem
+    tau: float
+
+    @cached_property
+    def working(self) -> Working:
+        return Working.of(self.lag.Z)
+
+    @cached_property
+    def Z(self) -> Array:
+        return self.lag.Z @ self.working.turn
+
+    @cached_property
+    def instruments(self) -> Instruments:
+        return Instruments.of(self.lag)
+
+    @cached_property
+    def H(self) -> Array:
+        return self.instruments.basis * np.sqrt(self.lag.n)
+
+    @cached_property
+    def fitted_lag(self) -> Array:
+        return self.H @ (self.Z[:, -2] @ self.H) / self.lag.n
+
+
+@dataclass(frozen=True)
+class Method:
+    """theta starts with the working coefficients and rho."""
+
+    solve: Callable[[QuantileProblem, Units], Array]
+    terms: Callable[[QuantileProblem, Units, Array], Terms]
+    instrumented: bool = True
+    #: Whether each score is a function of its own unit's error alone.
+    independent: bool = False
+
+
+def _one_stage(problem: QuantileProblem, units: Units) -> Array:
+    return quantile_fit(problem.Z[units, :-1], problem.Z[units, -1], problem.tau)
+
+
+def _one_stage_terms(problem: QuantileProblem, units: Units, _: Array) -> Terms:
+    Z = problem.Z[units, None]
+    return Terms(Z[..., :-1], Z * np.append(-np.ones(problem.lag.p + 1), 1), problem.tau)
+
+
+def _two_stages(problem: QuantileProblem, units: Units) -> Array:
+    """theta ends with the second stage's coefficients, and then the first's."""
+    Z, H, tau = problem.Z[units], problem.H[units], problem.tau
+    first = quantile_fit(H, Z[:, -2], tau)
+    regressors = np.column_stack([Z[:, :-2], H @ first])
+    if np.linalg.norm(first[problem.lag.p :]) < 1e-9:
+        raise InputError("At this quantile the instruments explain nothing of Wy. Use 'ivqr'.")
+    *second, rho = quantile_fit(regressors, Z[:, -1], tau)
+    beta = quantile_fit(Z[:, :-2], Z[:, -1] - rho * Z[:, -2], tau)
+    return np.concatenate([beta, [rho], second, first])
+
+
+def _two_stage_terms(problem: QuantileProblem, units: Units, anchor: Array) -> Terms:
+    Z, H, p = problem.Z[units], problem.H[units], problem.lag.p
+    second, first = slice(p + 1, 2 * p + 1), slice(2 * p + 1, len(anchor))
+    X, rho, fitted = Z[:, :-2], anchor[p], H @ anchor[first]
+    directions, rows = np.zeros((len(Z), 3, len(anchor))), np.zeros((len(Z), 3, len(anchor) + 1))
+    directions[:, 0, :p], directions[:, 1, second], directions[:, 2, first] = X, X, H
+    directions[:, 1, p] = fitted
+    rows[..., :-1] = -directions
+    rows[:, 0, p], rows[:, 1, first] = -Z[:, -2], -rho * H
+    rows[..., -1] = np.column_stack([Z[:, -1], Z[:, -1] + rho * fitted, Z[:, -2]])
+    return Terms(directions, rows, problem.tau)
+
+
+def _inverse(problem: QuantileProblem, _: Units) -> Array:
+    Z, radius = problem.Z, problem.lag.engines["rho"].network.radius
+    regressors = np.column_stack([Z[:, :-2], problem.fitted_lag])
+
+    @cache
+    def fit(rho: float) -> Array:
+        return quantile_fit(regressors, Z[:, -1] - rho * Z[:, -2], problem.tau)
+
+    # The instrument's coefficient is about the distance to the root, so go a little further.
+    low = high = problem.instruments.estimate().rho
+    step = 1.3 * fit(low)[-1]
+    while fit(low)[-1] * fit(high)[-1] > 0:
+        low, high, step = high, high + step, 2 * step
+        if abs(high) * radius > 20:
+            raise InputError(
+                "ivqr finds no rho at which the instrument explains nothing: the instruments are "
+                "too weak at this quantile. Try one nearer the median, or sample()."
+            )
+    rho = (
+        optimize.brentq(lambda rho: fit(rho)[-1], low, high, xtol=1e-3 / np.sqrt(len(Z)) / radius)
+        if step
+        else low
+    )
+    return np.append(quantile_fit(Z[:, :-2], Z[:, -1] - rho * Z[:, -2], problem.tau), rho)
+
+
+def _inverse_terms(problem: QuantileProblem, units: Units, anchor: Array) -> Terms:
+    directions = np.column_stack([problem.Z[:, :-2], problem.fitted_lag])[units, None]
+    return replace(_one_stage_terms(problem, units, anchor), directions=directions)
+
+
+_ONE = Method(_one_stage, _one_stage_terms, instrumented=False)
+_TWO = Method(_two_stages, _two_stage_terms)
+_INVERSE = Method(_inverse, _inverse_terms, independent=True)
+
+
+def _exact(method: Method) -> Callable[..., Fit]:
+    def fit(problem: QuantileProblem, intervals: str = "dependent") -> Fit:
+        checked(200, intervals)
+        theta = _solved(problem, method, slice(None))
+        covariance = partial(_covariance, problem, method, intervals, theta)
+        return _noted(problem, method, theta, Fit(_point(problem, theta), covariance))
+
+    return fit
+
+
+def _covariance(
+    problem: QuantileProblem, method: Method, intervals: str, theta: Array
+) -> tuple[Array, float]:
+    influence = _influence(problem, method, theta)
+    return _allowing(problem, method, intervals, influence)(influence.T @ influence), 0.0
+
+
+def _by_descent(method: Method) -> Callable[..., Fit]:
+    def fit(
+        problem: QuantileProblem, replicates: int = 200, intervals: str = "dependent", seed: int = 0
+    ) -> Fit:
+        replicates, rng, p = (
+            checked(replicates, intervals),
+            np.random.default_rng(seed),
+            problem.lag.p,
+        )
+        # The start needs enough units beyond the quantile, and strong instruments.
+        needed = int((3 * p + 1) / min(problem.tau, 1 - problem.tau))
+        pilot, rest = pilot_first(problem.Z[:, :p], needed, rng)
+        theta = _solved(problem, method, pilot)
+        descent = Descent.start(method.terms(problem, pilot, theta), theta, replicates, rng)
+        descent.take(lambda units, anchor: method.terms(problem, units, anchor), rest)
+        theta = descent.averages[:, 0]
+        widen = _allowing(problem, method, intervals, _influence(problem, method, theta))
+        result = bootstrap_fit(_point(problem, theta), descent, _reported(problem, theta), widen)
+        return _noted(problem, method, theta, result)
+
+    return fit
+
+
+def _reported(problem: QuantileProblem, theta: Array) -> Array:
+    """From changes in theta to changes in (rho, beta)."""
+    return problem.working.back()[0] @ np.eye(problem.lag.p + 1, len(theta))
+
+
+def _point(problem: QuantileProblem, theta: Array) -> Point:
+    rho, *beta = _reported(problem, theta) @ theta + problem.working.back()[1]
+    return problem.lag.point(rho, 0.0, np.array(beta))
+
+
+def _influence(problem: QuantileProblem, method: Method, theta: Array) -> Array:
+    """What each unit adds to the error in (rho, beta)."""
+    terms = method.terms(problem, slice(None), theta)
+    densities = terms.densities(theta)
+    # Few units lie near the fit, so each borrows from the mean density; the more, the more the
+    # fit rests on that unit.
+    near = np.sum(densities[:, 0]) ** 2 / np.sum(densities[:, 0] ** 2)
+    borrowed = np.minimum(1, 2 * terms.leverage * problem.lag.n / near)[:, None]
+    curvature = terms.curvature((1 - borrowed) * densities + borrowed * densities.mean(axis=0))
+    return terms.scores(theta, fitted=True) @ np.linalg.solve(
+        curvature.T, _reported(problem, theta).T
+    )
+
+
+def _solved(problem: QuantileProblem, method: Method, units: Units) -> Array:
+    theta = method.solve(problem, units)
+    on_fit = np.abs(method.terms(problem, units, theta).residuals(theta)) < 1e-3
+    if on_fit.sum(axis=0).max() > 2 * len(theta) + 0.03 * len(on_fit):
+        raise InputError(
+            "The fit passes through a mass of tied values of the outcome or its lag, so it has no "
+            "standard errors. For counts or rounded values, add uniform noise one step wide."
+        )
+    return theta
+
+
+def _disagreement(problem: QuantileProblem, theta: Array) -> list[str]:
+    """Hausman's test of 2sqr against ivqr, which needs less. One Newton step stands for that."""
+    own = theta[: problem.lag.p + 1]
+    theirs = _influence(problem, _INVERSE, own)[:, 0]
+    gap, doubt = theirs.sum(), np.linalg.norm(theirs - _influence(problem, _TWO, theta)[:, 0])
+    message = (
+        f"ivqr would move rho by about {gap:+.2g}, which is more than chance. 2sqr is biased when "
+        "rho or a slope changes with tau, so use 'ivqr'."
+    )
+    return [message] if abs(gap) > 3 * doubt and abs(gap) > np.linalg.norm(theirs) else []
+
+
+def _allowing(
+    problem: QuantileProblem, method: Method, intervals: str, influence: Array
+) -> Callable[[Array], Array]:
+    """What widens a covariance for the dependence between neighbours' scores."""
+    if method.independent or intervals == "independent":
+        return lambda covariance: covariance
+    more = between_neighbours(problem.lag.engines["rho"].network, influence)
+    return lambda covariance: widened(covariance, more)
+
+
+def _noted(problem: QuantileProblem, method: Method, theta: Array, fit: Fit) -> Fit:
+    if method is _TWO:
+        fit.warnings.extend(_disagreement(problem, theta))
+    if method.instrumented:
+        for own, theirs in (
+            (fit.notes, problem.instruments.notes),
+            (fit.warnings, problem.instruments.warnings),
+        ):
+            own.extend(text.replace("The method 'qmle'", "The posterior") for text in theirs)
+    else:
+        fit.notes.append(_BIASED)
+    fit.warnings.extend(thin_tail(problem))
+    return replace(fit, others={}, log_likelihood=_no_likelihood)
+
+
+def thin_tail(problem: QuantileProblem) -> list[str]:
+    beyond = problem.lag.n * min(problem.tau, 1 - problem.tau)
+    message = (
+        f"Only about {beyond:.0f} units lie beyond this quantile, too few for the intervals to "
+        "hold. Take one nearer the median."
+    )
+    return [message] if beyond < _LEAST_IN_TAIL * (problem.lag.p + 1) else []
+
+
+def _no_likelihood() -> tuple[float, float]:
+    raise InputError("A quantile estimate has no likelihood, and so no llf or aic.")
+
+
+QUANTILE_METHODS = {
+    "2sqr": _exact(_TWO),
+    "ivqr": _exact(_INVERSE),
+    "1sqr": _exact(_ONE),
+    "2sqr_sgd": _by_descent(_TWO),
+    "1sqr_sgd": _by_descent(_ONE),
+}

@@ -1,0 +1,1 @@
+"""SARg: the lag model whose error covariance is a polynomial in (W + W') / 2."""

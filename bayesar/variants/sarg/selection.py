@@ -1,0 +1,90 @@
+"""Choosing SARg's powers by the extended BIC (Fang, Lan, Pu and Zhang, section 2.4):
+
+    EBIC(S) = -2 l(S) + |S| log n + 2 gamma |S| log d,
+
+where S holds the powers above zero, and d is how many there are to choose from. Power 0 is in every
+model, since without it no polynomial is positive at zero, which the spectrum spans. A maximum on
+the positivity floor does not get credit for its spike.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from bayesar.estimation.search import SCAN
+from bayesar.linalg.accuracy import Accuracy
+from bayesar.linalg.logdet import WeightedPoints
+from bayesar.linalg.spectral import Integrand
+from bayesar.variants.gaussian.qmle import maximise
+from bayesar.variants.sarg.concentrated import PolynomialLikelihood, PolynomialProblem
+from bayesar.variants.sarg.polynomial import Basis
+from bayesar.variants.sarg.qmle import Search
+
+
+@dataclass(frozen=True)
+class Trial:
+    powers: tuple[int, ...]
+    #: How the search first came to it.
+    move: str
+    rho: float
+    llf: float
+    ebic: float
+    on_floor: bool
+
+
+def forward_backward(problem: PolynomialProblem, gamma: float) -> tuple[list[Trial], Accuracy]:
+    """Every model tried, in order. From SAR, the search takes the best addition or
+    removal while that lowers EBIC, and when none does, the best exchange."""
+    lag, everything = problem.lag, frozenset(problem.basis.powers[1:])
+    (plain, *_), likelihood, _ = maximise(lag)
+    limit = SCAN[-1] / lag.engines["rho"].network.radius
+    search = Search.of(
+        problem, also=(WeightedPoints.around(plain.rho, likelihood.spread(plain)[0], limit),)
+    )
+    landmarks = sorted([*search.profile, *search.maxima], key=lambda place: place.rho)
+    penalty = np.log(lag.n) + 2 * gamma * np.log(max(len(everything), 1))
+    tried: dict[frozenset[int], Trial] = {}
+    integrands: dict[frozenset[int], Integrand] = {}
+
+    def ebic(chosen: frozenset[int], move: str) -> float:
+        if chosen not in tried:
+            basis = Basis.of(search.problem.spectral, (0, *sorted(chosen)))
+            own = PolynomialLikelihood(
+                replace(search.problem, basis=basis), search.likelihood.logdet
+            )
+            first = own.given(search.maxima[0].rho)
+            # A model can beat that only where the full model does.
+            hopeful = [m.rho for m in landmarks if m.height > own.merit(first)]
+            profile = [first if rho == first.rho else own.given(rho) for rho in hopeful]
+            best = own.maxima(profile or [first])[0]
+            if basis.on_floor(best.c):  # Spikes come and go with rho, so look everywhere.
+                best = max(best, own.maxima(own.profile())[0], key=own.merit)
+            integrands[chosen] = own.around(best)
+            score = -2 * own.merit(best) + penalty * len(chosen)
+            tried[chosen] = Trial(
+                basis.powers, move, best.rho, best.height, score, basis.on_floor(best.c)
+            )
+        return tried[chosen].ebic
+
+    def steps(chosen: frozenset[int]) -> Iterator[tuple[frozenset[int], str]]:
+        for k in sorted(everything):
+            yield chosen ^ {k}, f"{'remove' if k in chosen else 'add'} {k}"
+
+    def exchanges(chosen: frozenset[int]) -> Iterator[tuple[frozenset[int], str]]:
+        for old, new in product(sorted(chosen), sorted(everything - chosen)):
+            yield chosen ^ {old, new}, f"exchange {old} for {new}"
+
+    chosen = frozenset[int]()
+    while True:
+        current = ebic(chosen, "start")
+        for moves in (steps, exchanges):
+            scores = {option: ebic(option, move) for option, move in moves(chosen)}
+            if min(scores.values(), default=np.inf) < current:
+                chosen = min(scores, key=scores.__getitem__)
+                break
+        else:
+            break
+    quadrature = search.problem.spectral.accuracy(integrands[chosen])
+    return list(tried.values()), search.logdet_accuracy.plus(quadrature)

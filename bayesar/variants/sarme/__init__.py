@@ -1,0 +1,1 @@
+"""SARME: the lag model with covariates that are measured with error."""

@@ -1,0 +1,1 @@
+"""SAR, SEM and SARAR with Student's t errors."""

@@ -1,0 +1,204 @@
+"""Maximum likelihood with Student's t errors: e / sigma has nu degrees of freedom."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from bayesar.errors import InputError
+from bayesar.estimation.concentrated import Maximum
+from bayesar.estimation.problem import Fit, Point, Problem
+from bayesar.estimation.search import SCAN
+from bayesar.estimation.working import Working
+from bayesar.linalg import Array
+from bayesar.linalg.accuracy import Accuracy, refine
+from bayesar.linalg.curve import Curve
+from bayesar.linalg.logdet import WeightedPoints
+from bayesar.variants.gaussian.qmle import CLOSE_RIVAL, edge_warnings, maximise, rivals
+
+#: Above this, t cannot be told from normal; below the other, the likelihood can have no bound.
+MOST_NU, _LEAST_NU = 500.0, 0.5
+
+
+@dataclass(frozen=True)
+class StudentLikelihood:
+    """In x = (working coefficients, rho, lam, log of working sigma, log nu)."""
+
+    problem: Problem
+    curves: Mapping[str, Curve]
+
+    @cached_property
+    def working(self) -> Working:
+        return Working.of(self.problem.Z)
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        Z = self.problem.Z @ self.working.turn
+        return Z, Z - self.problem.filter(1.0, Z)
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The log-likelihood and its gradient."""
+        (Z, MZ), n, (rho, lam) = self._columns, self.problem.n, x[-4:-2]
+        weights, (sigma, nu) = np.append(-x[:-3], 1), np.exp(x[-2:])
+        lagged = MZ @ weights
+        z = (Z @ weights - lam * lagged) / sigma
+        tails, pull = np.log1p(z**2 / nu).sum(), (nu + 1) * z / (nu + z**2)
+        value = -n * (special.betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * sigma * self.working.sd))
+        value -= (nu + 1) / 2 * tails
+        in_nu = n * nu * (special.digamma((nu + 1) / 2) - special.digamma(nu / 2)) - n
+        gradient = np.append(
+            (pull @ Z - lam * (pull @ MZ))[:-1] / sigma,
+            [pull @ lagged / sigma, pull @ z - n, (in_nu - nu * tails + pull @ z) / 2],
+        )
+        for name, k, at in (("rho", -4, rho), ("lam", -3, lam)):
+            if name in self.curves:
+                value += self.curves[name](at)
+                gradient[k] += self.curves[name](at, 1)
+        return float(value), gradient
+
+    @property
+    def _units(self) -> Array:
+        """Of each coordinate; zero for a spatial parameter that the model lacks."""
+        spatial = [1 / self.curves[k].radius if k in self.curves else 0 for k in ("rho", "lam")]
+        return np.concatenate([np.ones(self.problem.p), spatial, [1, 1]])
+
+    def climb(self, start: Maximum) -> tuple[Array, float]:
+        (Z, MZ), units, p = self._columns, self._units, self.problem.p
+        filtered = Z - start.lam * MZ
+        outcome = filtered[:, -1] - start.rho * filtered[:, -2]
+        beta = np.linalg.lstsq(filtered[:, :-2], outcome)[0]
+        size = np.median(np.abs(outcome - filtered[:, :-2] @ beta)) / 0.7 + 1e-9
+        x = np.append(beta, [start.rho, start.lam, np.log(size), np.log(5)])
+        # Scaled so that the curvature is near one.
+        lengths = np.append(
+            np.linalg.norm(filtered[:, :-1], axis=0), np.linalg.norm(MZ @ np.append(-x[:-3], 1))
+        )
+        scale = np.append(size / np.maximum(lengths, 1e-100), [len(Z) ** -0.5] * 2)
+        scale = np.where(units > 0, np.minimum(scale, units), 1)
+        limits = np.column_stack([-np.full(len(x), np.inf), np.full(len(x), np.inf)])
+        limits[p:-2] = np.outer(units[p:-2], [-SCAN[-1], SCAN[-1]])
+        limits[-2:] = (np.log(size) - 25, np.log(size) + 25), np.log([_LEAST_NU, MOST_NU])
+        base = self(x)[0]
+
+        def depth(u: Array) -> tuple[float, Array]:
+            value, gradient = self(u * scale)
+            return base - value, -gradient * scale
+
+        options = {"ftol": 1e-15, "gtol": 1e-6, "maxiter": 2000, "maxcor": 30}
+        found = optimize.minimize(
+            depth,
+            x / scale,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=limits / scale[:, None],
+            options=options,
+        )
+        return found.x * scale, base - found.fun
+
+    def covariance(self, x: Array) -> Array:
+        """The inverse of the observed information, for (spatial, beta, nu, sigma2)."""
+        free = self._units > 0
+        free[-1] = np.log(_LEAST_NU) + 1e-6 < x[-1] < np.log(MOST_NU) - 1e-6
+        sizes = np.where(np.arange(len(x)) < self.problem.p, np.exp(x[-2]), self._units)
+        steps = 1e-6 * np.diag(sizes)[free]
+        hessian = np.array([(self(x - h)[1] - self(x + h)[1]) / (2 * h.sum()) for h in steps])[
+            :, free
+        ]
+        A, p = self.working.back()[0], self.problem.p
+        rows = linalg.block_diag(A, 1, [[0, np.exp(x[-1])], [2 * self.point(x).sigma2, 0]])
+        order = [
+            *[0] * ("rho" in self.curves),
+            *[p + 1] * ("lam" in self.curves),
+            *range(1, p + 1),
+            -2,
+            -1,
+        ]
+        rows = rows[order][:, free]
+        covariance = rows @ np.linalg.solve((hessian + hessian.T) / 2, rows.T)
+        covariance[-2, -2] += 0 if free[-1] else np.inf
+        return covariance
+
+    def point(self, x: Array) -> Point:
+        A, b = self.working.back()
+        beta = (A @ x[:-3] + b)[1:]
+        return Point(float(x[-4]), float(x[-3]), beta, float(np.exp(x[-2]) * self.working.sd) ** 2)
+
+
+def student_maxima(
+    problem: Problem,
+) -> tuple[StudentLikelihood, list[tuple[Array, float]], Accuracy]:
+    """The maxima that the normal likelihood's lead to, with their heights, the highest first."""
+    starts = maximise(problem)[0]
+    if len(problem.engines) == 2:  # Outliers can hide the mode in which the two are swapped.
+        radii = [engine.network.radius for engine in problem.engines.values()]
+        starts.append(
+            Maximum(starts[0].lam * radii[1] / radii[0], starts[0].rho * radii[0] / radii[1], 0)
+        )
+
+    def search(curves: list[Curve]) -> tuple[tuple, list[WeightedPoints]]:
+        likelihood = StudentLikelihood(problem, dict(zip(problem.engines, curves, strict=True)))
+        found: list[tuple[Array, float]] = []
+        for x, height in sorted(map(likelihood.climb, starts), key=lambda pair: -pair[1]):
+            if all(np.abs(x - other)[-4:-2].max() * curves[0].radius > 0.01 for other, _ in found):
+                found.append((x, height))
+        masses, close = [], [x for x, height in found if height > found[0][1] - 3 * CLOSE_RIVAL]
+        variances = np.abs(np.diag(likelihood.covariance(found[0][0])))
+        for (name, curve), sd in zip(likelihood.curves.items(), np.sqrt(variances), strict=False):
+            limit = SCAN[-1] / curve.radius
+            parts = [
+                WeightedPoints.around(getattr(likelihood.point(x), name), min(sd, limit), limit)
+                for x in close
+            ]
+            masses.append(WeightedPoints.mixture(parts, [1, *[1e-6] * (len(parts) - 1)]))
+        return (likelihood, found), masses
+
+    (likelihood, found), _, accuracy = refine(list(problem.engines.values()), search)
+    return likelihood, found, accuracy
+
+
+def fit_student(problem: Problem, cov: str = "information") -> Fit:
+    if cov != "information":
+        raise InputError(
+            "With family='t' the covariance is the observed information. For the sandwich, which "
+            "allows any one error distribution, use family='normal'."
+        )
+    likelihood, found, accuracy = student_maxima(problem)
+    x, point = found[0][0], likelihood.point(found[0][0])
+    maxima = [Maximum(other[-4], other[-3], height) for other, height in found]
+    notes, warnings = rivals(problem, maxima)
+    if (nu := float(np.exp(x[-1]))) > 0.999 * MOST_NU:
+        notes.append(
+            f"The errors look normal: nu stopped at {MOST_NU:g}, and has no standard error."
+        )
+    elif nu < 1.001 * _LEAST_NU:
+        warnings.append(
+            f"nu stopped at {_LEAST_NU}, so the standard errors do not hold. Many units may be "
+            "fitted exactly, as when the outcome has many ties."
+        )
+    return Fit(
+        point,
+        partial(_covariance, likelihood, x),
+        notes,
+        warnings + edge_warnings(problem, point),
+        accuracy,
+        {"maxima": [{name: float(getattr(m, name)) for name in problem.engines} for m in maxima]},
+        {"nu": nu, "sigma2": point.sigma2},
+        partial(_log_likelihood, likelihood, point, found[0][1]),
+    )
+
+
+def _covariance(likelihood: StudentLikelihood, x: Array) -> tuple[Array, float]:
+    return likelihood.covariance(x), 0.0
+
+
+def _log_likelihood(
+    likelihood: StudentLikelihood, point: Point, height: float
+) -> tuple[float, float]:
+    error = 0.0
+    for name, engine in likelihood.problem.engines.items():
+        at = WeightedPoints.of(point.spatial([name]))
+        level, bound = engine.level(likelihood.curves[name], at)
+        height, error = height + level, error + bound
+    return float(height), float(error)
