@@ -1,7 +1,7 @@
-"""Refine the log-determinants of a fit until they cannot move its answer, and say by how much.
+"""Refine a fit's log-determinants until their error is negligible, and report what remains.
 
-An error e in the log-likelihood moves the posterior mean of any quantity by cov(quantity, e), to
-first order. That is at most sd(e) of its posterior SDs. `Accuracy.shift` is a bound on that sd(e).
+To first order, an error e in the log-likelihood moves the posterior mean of any quantity by
+cov(quantity, e), which is at most sd(e) of its posterior SDs. `Accuracy.shift` bounds sd(e).
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ class Accuracy:
     method: str
     shift: float
     tolerance: float
-    #: How many probes the trace series took, where it served.
+    #: The number of random probe vectors in the trace series, if that method was used.
     probes: int = 0
 
     @staticmethod
@@ -34,7 +34,7 @@ class Accuracy:
         return Accuracy(" and ".join(methods), shift, max(map(TOLERANCE.__getitem__, methods)))
 
     def plus(self, other: "Accuracy | None") -> "Accuracy":
-        """This and another approximation together."""
+        """Return the combined accuracy of this approximation and another."""
         if other is None:
             return self
         method, tolerance = f"{self.method} and {other.method}", self.tolerance + other.tolerance
@@ -67,15 +67,17 @@ def refine(
     fit: Callable[[list[Curve]], tuple[Fit, Sequence[WeightedPoints]]],
     whole_if_cheap: bool = False,
 ) -> tuple[Fit, list[Curve], Accuracy]:
-    """Call `fit`, which says where each spatial parameter lies, on ever better curves.
+    """Call `fit` on increasingly accurate log-determinant curves until they meet the tolerance.
 
-    `whole_if_cheap` is for a `fit` that is slow beside a small network's factorisations.
+    `fit` returns its result and the distribution of each spatial parameter. Set `whole_if_cheap`
+    when `fit` is slow: a small network then starts with exact values on the whole interval.
     """
     plans = [
         engine.whole_plan() if whole_if_cheap and engine.is_instant else engine.first_plan()
         for engine in engines
     ]
-    # Draws will stray a little from the mass that is judged here, so leave a margin.
+    # Later draws will differ a little from the distribution that is checked here, so leave a
+    # margin.
     share = 0.9 / len(engines)
     for _ in range(_MOST_ROUNDS):
         curves = list(map(Engine.curve, engines, plans))

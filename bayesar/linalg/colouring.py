@@ -1,7 +1,7 @@
-"""Diagonals of matrices whose entries fade with distance in a network, from a few products.
+"""Estimate the diagonal of a matrix whose entries decay with network distance, by probing.
 
-A probe has random signs on the units of one colour. Only units of the same colour disturb each
-other's diagonal entries, so those are kept far apart.
+Each probe vector has random signs on the units of one colour, and zeros elsewhere. Only units of
+the same colour add noise to each other's diagonal entries, so the colouring keeps them far apart.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,12 @@ from bayesar.linalg import EXACT_UP_TO, Array
 from bayesar.linalg.parallel import run_all
 from bayesar.linalg.probes import random_signs
 
-_FEWEST, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 32, 30_000_000, 1_000_000
+_FEWEST_COLOURS, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 32, 30_000_000, 1_000_000
 
 
 @numba.njit(cache=True)
 def _colours(starts: Array, neighbours: Array, count: int) -> Array:
-    """Each unit in turn takes a colour that a search outwards from it meets last, or never."""
+    """Give each unit a colour that a breadth-first search from it meets last, or never."""
     n = len(starts) - 1
     colour, visitor, queue = np.full(n, -1), np.full(n, -1), np.empty(n, np.int64)
     met = np.full(count, -1)
@@ -42,12 +42,12 @@ def _colours(starts: Array, neighbours: Array, count: int) -> Array:
 def probed(
     products: Callable[[Array], Array], A: sparse.csr_array, tolerance: float
 ) -> tuple[Array, float]:
-    """The diagonals (matrix, unit), and the first one's root mean square relative error.
+    """Return the diagonals, a row per matrix, and the first one's root mean square relative error.
 
-    `products` takes probes Z to the row sums of Z * (F Z), for each matrix F. A is symmetric.
+    `products` maps probes Z to the row sums of Z * (F Z), for each matrix F. A must be symmetric.
     """
     n = A.shape[0]
-    count = n if n <= EXACT_UP_TO else _FEWEST
+    count = n if n <= EXACT_UP_TO else _FEWEST_COLOURS
     while True:
         colour = _colours(A.indptr, A.indices, count) if count < n else np.arange(n)
         first, second = (_with_signs(products, colour, seed) for seed in (0, 1))

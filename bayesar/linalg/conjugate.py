@@ -1,4 +1,4 @@
-"""Conjugate gradients for many positive definite systems at once, one along the last axis."""
+"""Solve many positive definite systems at once by preconditioned conjugate gradients."""
 
 from collections.abc import Callable
 
@@ -12,19 +12,22 @@ _MOST_ITERATIONS = 5000
 def conjugate_gradients(
     times: Callable[[Array], Array], diagonal: Array | float, b: Array, tolerance: float
 ) -> Array | None:
-    """None if they do not converge. `diagonal` is that of the matrices, or a guess at it."""
-    x, rest = np.zeros_like(b), b.copy()
-    direction = scaled = rest / diagonal
-    size = first = _inner(rest, scaled) + 1e-300
+    """Solve the systems, which the last axis indexes, or return None if they do not converge.
+
+    `times` applies the matrices. `diagonal`, their exact or approximate diagonal, preconditions.
+    """
+    x, residual = np.zeros_like(b), b.copy()
+    direction = scaled = residual / diagonal
+    norm2 = initial_norm2 = _inner(residual, scaled) + 1e-300
     for _ in range(_MOST_ITERATIONS):
         image = times(direction)
-        step = size / (_inner(direction, image) + 1e-300)
-        x, rest = x + step * direction, rest - step * image
-        scaled, before = rest / diagonal, size
-        size = _inner(rest, scaled)
-        if (size <= tolerance**2 * first + 1e-200).all():
+        step = norm2 / (_inner(direction, image) + 1e-300)
+        x, residual = x + step * direction, residual - step * image
+        scaled, previous_norm2 = residual / diagonal, norm2
+        norm2 = _inner(residual, scaled)
+        if (norm2 <= tolerance**2 * initial_norm2 + 1e-200).all():
             return x
-        direction = scaled + size / (before + 1e-300) * direction
+        direction = scaled + norm2 / (previous_norm2 + 1e-300) * direction
     return None
 
 

@@ -1,8 +1,9 @@
-"""log|I - rho W| as a table of Chebyshev series, cheap to evaluate and to differentiate.
+"""Tabulate log|I - rho W| as piecewise Chebyshev series, cheap to evaluate and differentiate.
 
-In t = atanh(rho * radius) the function is analytic in a strip around the real line and tends to
-straight lines at both ends. So a few nodes a panel give it almost to rounding error, and it is
-continued as a line beyond the last panel, where rho is within 4e-9 of its bound.
+As a function of t = atanh(rho * radius), the log-determinant is analytic in a strip around the real
+line and is asymptotically linear at both ends. The t axis is split into intervals, called panels,
+and a few nodes per panel give it almost to rounding error. It is extrapolated linearly beyond the
+last panel, where rho is within 4e-9 of its bound.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ DEGREE = 16
 _CENTRES, _HALF_WIDTHS = (EDGES[1:] + EDGES[:-1]) / 2, np.diff(EDGES) / 2
 _LOBATTO = np.sin(np.pi * (np.arange(DEGREE + 1) / DEGREE - 0.5))
 
-#: The nodes in t, a row a panel. Neighbours share an end, and every second node gives degree 8.
+#: The nodes in t, a row per panel. Adjacent panels share an end; alternate nodes give degree 8.
 NODES = _CENTRES[:, None] + _HALF_WIDTHS[:, None] * _LOBATTO
 
 
@@ -32,7 +33,7 @@ def _interpolation(degree: int) -> Array:
 
 
 def interpolate(values: Array) -> Array:
-    """Chebyshev coefficients, padded to the full degree, from values at a panel's nodes."""
+    """Convert values at a panel's nodes to Chebyshev coefficients, padded to the full degree."""
     degree = values.shape[-1] - 1
     coefficients = np.zeros((*values.shape[:-1], DEGREE + 1))
     coefficients[..., : degree + 1] = values @ _interpolation(degree)
@@ -40,13 +41,13 @@ def interpolate(values: Array) -> Array:
 
 
 def interpolation_slope_error(coefficients: Array, degree: int, panel: int) -> float:
-    """The error in the slope, were the neglected terms as large as the last ones kept."""
+    """Estimate the slope's error, taking the omitted terms to be as large as the last ones kept."""
     last = np.abs(coefficients[degree - 1 : degree + 1])
     return float(2 * degree * max(last[1], last[0] / 4) / _HALF_WIDTHS[panel])
 
 
 def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> Any:
-    """The value (-inf outside the stable interval) or a derivative (0 there) at each rho.
+    """Return the value (-inf outside the stable interval) or a derivative (0 there) at each rho.
 
     A row of `table` holds the radius, the panel's two ends, and its coefficients. `xp` is NumPy or
     JAX's NumPy; the Op's Numba and C kernels do the same for one rho.
@@ -71,15 +72,15 @@ def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> 
         f1, f2 = coefficients[k] + twice * x * f1 - f2, f1
     if derivative == 0:
         return xp.where(inside, f1 + g1 * (position - x), -xp.inf)
-    stretch = radius / ((1 - u) * (1 + u))
+    dt_drho = radius / ((1 - u) * (1 + u))
     if derivative == 1:
-        return xp.where(inside, g1 / half_width * stretch, 0.0)
-    bend = xp.where(position == x, h1, 0.0) / half_width**2
-    return xp.where(inside, (bend + 2 * u * g1 / half_width) * stretch**2, 0.0)
+        return xp.where(inside, g1 / half_width * dt_drho, 0.0)
+    curvature = xp.where(position == x, h1, 0.0) / half_width**2
+    return xp.where(inside, (curvature + 2 * u * g1 / half_width) * dt_drho**2, 0.0)
 
 
 def accumulate(slope_error: Array, radius: float, rho: Array) -> Array:
-    """The integral from zero to each rho of an error in the slope, given in t at the nodes."""
+    """Integrate an error in the slope in t, given at the nodes, from zero to each rho."""
     t, slope = NODES.ravel(), slope_error.ravel()
     total = np.concatenate([[0], np.cumsum(np.diff(t) * (slope[1:] + slope[:-1]) / 2)])
     at = np.arctanh(np.clip(rho * radius, -np.tanh(EDGES[-1]), np.tanh(EDGES[-1])))
@@ -88,7 +89,7 @@ def accumulate(slope_error: Array, radius: float, rho: Array) -> Array:
 
 @dataclass(frozen=True)
 class Curve:
-    """The table, the method behind it, and a bound on the error in its slope at each node."""
+    """A tabulated log-determinant, its method, and a bound on its slope's error at each node."""
 
     table: Array
     method: str
@@ -107,5 +108,5 @@ class Curve:
         return evaluate(self.table, np.asarray(rho, dtype=float), derivative)
 
     def drift(self, rho: Array) -> Array:
-        """A rising function whose change between two points bounds the change in the error."""
+        """Return a cumulative bound: its rise between two points bounds the error's change."""
         return accumulate(self.slope_error, self.radius, rho)

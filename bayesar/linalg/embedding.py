@@ -1,4 +1,8 @@
-"""Positions U in the random dot product graph, E[A] = U U', for symmetric 0/1 links A."""
+"""Estimate the latent positions U of a random dot product graph.
+
+The model is E[A] = U U' for a symmetric 0/1 adjacency matrix A. See Paul and Nath, "Spatial
+autoregressive model with measurement error in covariates", section 4.2.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +14,10 @@ from bayesar.linalg.spectrum import row_of_each_link
 _HELD_OUT, _SPLITS = 0.1, 3
 
 
-def _top(A: sparse.csr_array, count: int, tolerance: float) -> tuple[Array, Array]:
-    """The largest eigenvalues, the largest first, and their vectors."""
+def _leading_eigenpairs(A: sparse.csr_array, count: int, tolerance: float) -> tuple[Array, Array]:
+    """Return the largest eigenvalues, in decreasing order, and their eigenvectors."""
     n = A.shape[0]
-    # The model's diagonal is not zero, and leaving it so would shrink every eigenvalue.
+    # E[A] = U U' has a positive diagonal. Leaving it at zero would shrink every eigenvalue.
     A = A + sparse.diags_array(A.sum(axis=1) / (n - 1))
     start = np.random.default_rng(0).uniform(0.5, 1.5, n)
     values, vectors = spla.eigsh(
@@ -23,15 +27,17 @@ def _top(A: sparse.csr_array, count: int, tolerance: float) -> tuple[Array, Arra
 
 
 def positions(A: sparse.csr_array, dimension: int) -> Array:
-    """The adjacency spectral embedding, each column signed so that its cubes sum above zero."""
-    values, vectors = _top(A, dimension, 1e-9)
+    """Return the adjacency spectral embedding, signed so that each column's cubes sum above 0."""
+    values, vectors = _leading_eigenpairs(A, dimension, 1e-9)
     return vectors * np.sqrt(values.clip(0)) * np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)
 
 
 def lag_covariances(W: sparse.csr_array, U: Array, y: Array) -> Array:
-    """For each node, the covariance of its position's error with (Wy)_i. Both are sums over the
-    same random links: it is (U'U)^-1 sum_j w_ij (1 - p_ij) y_j U_j, with y_j taken about (Wy)_i if
-    the rows are standardised, since a link then takes weight from the others."""
+    """Return, for each node, the covariance between its position's error and (Wy)_i.
+
+    Both are sums over the same random links, which gives (U'U)^-1 sum_j w_ij (1 - p_ij) y_j U_j.
+    With standardised rows a link takes weight from the others, so y_j is centred on (Wy)_i.
+    """
     rows = row_of_each_link(W)
     centre = W @ y if np.allclose(W.sum(axis=1)[rows], 1) else np.zeros_like(y)
     absent = 1 - np.sum(U[rows] * U[W.indices], axis=1).clip(0, 1)
@@ -40,15 +46,16 @@ def lag_covariances(W: sparse.csr_array, U: Array, y: Array) -> Array:
 
 
 def is_disassortative(A: sparse.csr_array, least_kept: float) -> bool:
-    """Whether a negative eigenvalue outweighs those that were kept, and is clear of the noise."""
+    """Return whether a negative eigenvalue exceeds in size both `least_kept` and the noise."""
     lowest = lanczos.ends(A)[0]
     return bool(-lowest > max(least_kept, 3 * np.sqrt(A.nnz / A.shape[0])))
 
 
 def position_covariances(U: Array) -> Array:
-    """For each node, (U'U)^-1 [sum_j p_ij (1 - p_ij) U_j U_j'] (U'U)^-1 with p_ij = U_i'U_j.
+    """Return the covariance of each node's estimated position.
 
-    This is section 4.2 of Paul and Nath, divided by n^2. The sum is taken through U's moments.
+    It is (U'U)^-1 [sum_j p_ij (1 - p_ij) U_j U_j'] (U'U)^-1 with p_ij = U_i'U_j, which is section
+    4.2 of Paul and Nath divided by n^2. The sum is computed from the moments of U.
     """
     n, d = U.shape
     pairs = (U[:, :, None] * U[:, None]).reshape(n, -1)
@@ -60,8 +67,9 @@ def position_covariances(U: Array) -> Array:
 
 
 def held_out_losses(A: sparse.csr_array, most: int) -> Array:
-    """For dimensions 1 to `most`, how far the squared error on held-out pairs is above that of
-    predicting no links: the edge cross-validation of Li, Levina and Zhu (2020).
+    """Score dimensions 1 to `most` by the edge cross-validation of Li, Levina and Zhu (2020).
+
+    The loss is the squared error on held-out pairs, minus that of predicting no links.
 
     Holding out an absent link changes nothing in A, so only links are drawn, and the other pairs
     enter by their expected share. No n x n matrix is formed.
@@ -73,7 +81,7 @@ def held_out_losses(A: sparse.csr_array, most: int) -> Array:
         rest = sparse.csr_array(
             (np.full(np.count_nonzero(~held), 1 / (1 - _HELD_OUT)), links[:, ~held]), (n, n)
         )
-        values, vectors = _top(rest + rest.T, most, 1e-4)
+        values, vectors = _leading_eigenpairs(rest + rest.T, most, 1e-4)
         U = vectors * np.sqrt(values.clip(0))
         on_links = np.cumsum(U[links[0]] * U[links[1]], axis=1)
         squares = np.cumsum(values.clip(0) ** 2) - np.sum(np.cumsum(U**2, axis=1) ** 2, axis=0)

@@ -1,4 +1,4 @@
-"""log|I - rho W| exactly, at given values of rho: by Cholesky, by LU or from the eigenvalues."""
+"""Compute log|I - rho W| exactly, by Cholesky or LU factorisation or from the eigenvalues."""
 
 import threading
 from collections.abc import Callable
@@ -25,22 +25,22 @@ def spectrum(network: Network) -> np.ndarray:
 
 
 def exact_logdets(network: Network, method: str, rhos: Array) -> Array:
-    """The values at `rhos`, all inside the stable interval. None is computed twice."""
+    """Return the log-determinants at `rhos`, all inside the stable interval, and cache them."""
     if method == "eigen":
         return np.log(np.abs(1 - np.outer(rhos, spectrum(network)))).sum(axis=1)
     known = network.memo.setdefault(method, {0.0: 0.0})
     wanted = sorted(set(rhos.tolist()) - known.keys())
-    large = network.cost.seconds > 0.01  # Below this, neither CHOLMOD nor a thread pays.
-    start = _lu if method == "lu" else _cholmod if large and has_cholmod() else _qdldl
-    own = threading.local()
+    large = network.cost.seconds > 0.01  # Below this, CHOLMOD and threads save no time.
+    make_solver = _lu if method == "lu" else _cholmod if large and has_cholmod() else _qdldl
+    per_thread = threading.local()
 
     def factorise(rho: float) -> float:
-        if not hasattr(own, "logdet"):
-            own.logdet = start(network)
-        return own.logdet(rho)
+        if not hasattr(per_thread, "logdet"):
+            per_thread.logdet = make_solver(network)
+        return per_thread.logdet(rho)
 
     # cvxopt holds the GIL, so a second thread would only double the memory.
-    threads = large and start is not _cholmod and network.cost.fits(cores())
+    threads = large and make_solver is not _cholmod and network.cost.fits(cores())
     values = run_all(factorise, wanted, "Factorising I - rho W", threads)
     known.update(zip(wanted, values, strict=True))
     return np.array([known[rho] for rho in rhos.tolist()])
@@ -51,7 +51,7 @@ def has_cholmod() -> bool:
 
 
 def _shifts(A: sparse.sparray) -> Callable[[float], sparse.csc_array]:
-    """rho -> I - rho A, always with the same pattern."""
+    """Return a function from rho to I - rho A, whose sparsity pattern does not depend on rho."""
     template = (sparse.eye_array(A.shape[0]) - A).tocsc()
     template.sort_indices()
     diagonal = template.indices == np.repeat(np.arange(A.shape[0]), np.diff(template.indptr))
@@ -94,13 +94,13 @@ def _cholmod(network: Network) -> LogDetAt:
 
 
 def sparse_lu(S: sparse.csc_array) -> spla.SuperLU:
-    """Inside the stable interval the diagonal makes good pivots, which keeps the fill low."""
+    """Factorise S with diagonal pivots, which are safe in the stable interval and limit fill-in."""
     options = {"SymmetricMode": True}
     return spla.splu(S, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options)
 
 
 def fills_in(network: Network) -> bool:
-    """Whether the factor is so full, and n so small, that dense LAPACK is the quicker way."""
+    """Return whether the factor is so full, and n so small, that dense LAPACK is faster."""
     return network.n <= DENSE_LIMIT and network.cost.entries > 0.6 * network.n**2
 
 

@@ -1,10 +1,10 @@
-"""What a sparse factorisation would cost, predicted without starting one.
+"""Predict the time and memory of a sparse factorisation without starting one.
 
 A reverse Cuthill-McKee ordering puts the links in a band whose width s is the size of a cut through
-the graph: about sqrt(n) on a map, and a share of n on an expander. The band bounds the fill of that
-ordering. The minimum-degree ordering that is really used does better where the graph can be cut:
-about log(s) entries a link on a map, plus a multiple of s^2 that grows as the graph gets less flat.
-The prediction is the smaller of the two, with generous constants.
+the graph: about sqrt(n) on a map, and proportional to n on an expander. The band bounds that
+ordering's fill-in. The minimum-degree ordering that is really used does better on graphs with small
+cuts: about log(s) entries per link on a map, plus a multiple of s^2 that grows as the graph gets
+less planar. The prediction is the smaller of the two, with conservative constants.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class FactorCost:
 
     @property
     def bytes(self) -> float:
-        """Twelve bytes an entry, in the factor, its copy and the work space."""
+        """Allow twelve bytes per entry in each of the factor, its copy and the work space."""
         return 36 * self.entries
 
     def fits(self, copies: int = 1) -> bool:
@@ -32,7 +32,7 @@ class FactorCost:
 
 
 def available_memory() -> float:
-    """Free bytes, within the limits of the process and of its container."""
+    """Return the free bytes, within the limits of the process and of its container."""
     free = [float(psutil.virtual_memory().available)]
     process = psutil.Process()
     used = process.memory_info()
@@ -47,7 +47,7 @@ def available_memory() -> float:
 
 
 def predict_cost(links: sparse.csr_array, symmetric: bool) -> FactorCost:
-    """The cost of a Cholesky (`symmetric`) or LU factorisation with this symmetric pattern."""
+    """Predict the cost of Cholesky (if `symmetric`) or LU for this symmetric sparsity pattern."""
     entries, operations = float(links.nnz + links.shape[0]), 0.0
     core = _without_trees(links)
     if core.nnz:
@@ -58,7 +58,7 @@ def predict_cost(links: sparse.csr_array, symmetric: bool) -> FactorCost:
         width = np.maximum(place - first, 0).astype(float)
         count, component = csgraph.connected_components(core, directed=False)
         band, work = (np.bincount(component, width**k, count) for k in (1, 2))
-        cut = work / band  # The width that most of the band has; a hub alone does not set it.
+        cut = work / band  # A weighted mean width, so that one hub alone does not set it.
         size = np.bincount(component, np.diff(core.indptr), count)
         dissected = 1.5 * size * np.log2(cut + 2) + np.minimum(60, 6 * cut**2 / size) * cut**2
         entries += float(np.minimum(band, dissected).sum())
@@ -68,7 +68,7 @@ def predict_cost(links: sparse.csr_array, symmetric: bool) -> FactorCost:
 
 
 def _without_trees(links: sparse.csr_array) -> sparse.csr_array:
-    """Leaves are eliminated with no fill, but they widen the band, so peel them off."""
+    """Remove leaves repeatedly: they cause no fill-in, but they would widen the band."""
     pattern = sparse.csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape)
     keep = np.ones(links.shape[0], dtype=bool)
     while True:
@@ -81,6 +81,6 @@ def _without_trees(links: sparse.csr_array) -> sparse.csr_array:
 
 
 def require_memory(size: float, purpose: str, way_out: str) -> None:
-    """Refuse at once what needs more bytes than are free."""
+    """Raise an InputError before attempting work that needs more bytes than are free."""
     if size > 0.7 * available_memory():
         raise InputError(f"{purpose} needs {size / 1e9:,.1f} GB, more than is free. {way_out}")

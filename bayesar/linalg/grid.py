@@ -1,7 +1,8 @@
-"""A grid that finds where a smooth density of a few variables has its mass, however narrow.
+"""Integrate and sample a smooth density of a few variables on an adaptive grid.
 
-Each round evaluates the density at the cells' centres, drops the cells of each axis that cannot
-matter, and shares the same number of cells among the rest. Separate modes keep separate runs.
+Each round evaluates the density at the cell centres, drops the negligible cells of each axis, and
+divides what is left into the original number of cells, so even a very narrow density is resolved.
+Separate modes are covered by separate runs of adjacent cells.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ from scipy import special
 
 from bayesar.linalg import Array
 
-#: A cell is dropped when its log-density is this far below the top.
+#: A cell is dropped when its log-density is this far below the maximum.
 _NEGLIGIBLE = 18.0
 _MOST_ROUNDS = 60
 
@@ -34,7 +35,7 @@ class Cells:
         return Cells(centres, np.concatenate([np.diff(e) for e in edges]), run)
 
     def narrowed(self, live: np.ndarray, count: int) -> tuple["Cells", float]:
-        """New cells over the live ones and their neighbours, and the share of cells that were."""
+        """Return finer cells over the `live` cells and their neighbours, and the fraction kept."""
         touching = self.run[1:] == self.run[:-1]
         kept = live.copy()
         kept[1:] |= live[:-1] & touching
@@ -55,13 +56,13 @@ class Grid:
 
     @staticmethod
     def fit(f: Callable[..., Array], reach: float, counts: Sequence[int]) -> "Grid":
-        """`f` takes a vector for each axis, all within +-reach, and gives the table on them."""
+        """Fit a grid within +-reach. `f` maps a vector per axis to a table of log-densities."""
         axes = tuple(Cells.over([(-reach, reach)], [count]) for count in counts)
         for _ in range(_MOST_ROUNDS):
             grid = Grid(axes, f(*(axis.centres for axis in axes)))
-            live = grid._live()
+            live = grid._non_negligible()
             narrowed = [
-                axis.narrowed(np.asarray(live.any(axis=grid._others(k))), count)
+                axis.narrowed(np.asarray(live.any(axis=grid._other_axes(k))), count)
                 for k, (axis, count) in enumerate(zip(axes, counts, strict=True))
             ]
             if min(share for _, share in narrowed) > 0.8:
@@ -69,23 +70,26 @@ class Grid:
             axes = tuple(cells for cells, _ in narrowed)
         return grid
 
-    def _others(self, *kept: int) -> tuple[int, ...]:
+    def _other_axes(self, *kept: int) -> tuple[int, ...]:
         return tuple(k for k in range(len(self.axes)) if k not in kept)
 
-    def _live(self) -> np.ndarray:
-        """A crest may run between centres, so one is credited with twice what a parabola adds."""
+    def _non_negligible(self) -> np.ndarray:
+        """Mark the cells that may hold non-negligible mass.
+
+        A maximum can lie between centres, so a peak cell gets twice what a parabola could add.
+        """
         values = self.log_density
-        hope = values.copy()
+        upper_bound = values.copy()
         for k, axis in enumerate(self.axes):
-            along, credit = np.moveaxis(values, k, -1), np.moveaxis(hope, k, -1)
+            along, bound_along = np.moveaxis(values, k, -1), np.moveaxis(upper_bound, k, -1)
             with np.errstate(invalid="ignore"):
                 rise = np.diff(along, axis=-1)
-                crest = (
+                is_peak = (
                     (rise[..., :-1] >= 0) & (rise[..., 1:] <= 0) & (axis.run[2:] == axis.run[:-2])
                 )
-            bend = rise[..., :-1][crest] - rise[..., 1:][crest]
-            credit[..., 1:-1][crest] += np.where(np.isfinite(bend), bend / 4, 0.0)
-        return hope >= values.max() - _NEGLIGIBLE
+            curvature = rise[..., :-1][is_peak] - rise[..., 1:][is_peak]
+            bound_along[..., 1:-1][is_peak] += np.where(np.isfinite(curvature), curvature / 4, 0.0)
+        return upper_bound >= values.max() - _NEGLIGIBLE
 
     @cached_property
     def _log_mass(self) -> Array:
@@ -101,20 +105,23 @@ class Grid:
 
     @property
     def error(self) -> float:
-        """In `log_integral`: how far every second cell is from giving half of the mass, and an
-        allowance for the cells that were dropped."""
+        """Estimate the error in `log_integral`.
+
+        Alternate cells should hold half of the mass. Add their discrepancy to an allowance for the
+        cells that were dropped.
+        """
         halves = [self.marginal(k)[::2].sum() for k in range(len(self.axes))]
         return float(sum(abs(2 * half - 1) for half in halves) + 50 * np.exp(-_NEGLIGIBLE))
 
     def marginal(self, *axes: int) -> Array:
-        return self.mass.sum(axis=self._others(*axes))
+        return self.mass.sum(axis=self._other_axes(*axes))
 
     @cached_property
     def _cumulative(self) -> Array:
         return np.cumsum(self.mass)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[tuple, Array]:
-        """Cells by their mass, and points uniform within them, a row each."""
+        """Sample cells by their mass. Return them and a uniform point in each, a row per point."""
         flat = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1], "right")
         cells = np.unravel_index(flat, self.mass.shape)
         points = [
@@ -124,7 +131,7 @@ class Grid:
         return cells, np.column_stack(points)
 
     def locate(self, points: Array) -> tuple[tuple, np.ndarray]:
-        """A cell for each row of points, and whether the point is in it and not in a gap."""
+        """Return a cell for each row of `points`, and whether the point is in it or in a gap."""
         cells, inside = [], np.ones(len(points), dtype=bool)
         for axis, x in zip(self.axes, points.T, strict=True):
             k = np.searchsorted((axis.centres + axis.widths / 2)[:-1], x)

@@ -1,4 +1,4 @@
-"""Gauss quadrature on the spectrum of a symmetric A, from its products with vectors.
+"""Approximate functions of a symmetric matrix A by Lanczos (Gauss) quadrature.
 
 After m Lanczos steps from z, the eigenvalues x_j of the tridiagonal matrix and the squares w_j of
 its eigenvectors' first entries give z'f(A)z = z'z sum_j w_j f(x_j), exactly for polynomials of
@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from bayesar.linalg import Array
 
-#: A new direction this short, beside the norm of A, is rounding error: the space is exhausted.
+#: A new vector this short, relative to A's norm, is rounding error: the Krylov space is exhausted.
 _EXHAUSTED = 1e-9
 _STEPS_TO_THE_ENDS = 400
 
@@ -21,66 +21,70 @@ def _norm(A: sparse.csr_array) -> float:
 
 
 def recurrences(A: sparse.csr_array, Z: Array, steps: int) -> Array:
-    """The diagonal and the off-diagonal from each column of Z: an array (2, column, step)."""
-    bands, least = np.zeros((2, Z.shape[1], steps)), _EXHAUSTED * _norm(A)
-    before, now, length = np.zeros_like(Z), Z / np.linalg.norm(Z, axis=0), np.zeros(Z.shape[1])
+    """Run Lanczos from each column of Z. Return the two bands, with shape (2, column, step)."""
+    bands, threshold = np.zeros((2, Z.shape[1], steps)), _EXHAUSTED * _norm(A)
+    previous, current, length = (
+        np.zeros_like(Z),
+        Z / np.linalg.norm(Z, axis=0),
+        np.zeros(Z.shape[1]),
+    )
     for k in range(steps):
-        following = A @ now
-        following -= np.multiply(before, length, out=before)
-        centre = np.einsum("ij,ij->j", now, following)
-        following -= np.multiply(now, centre, out=before)
+        following = A @ current
+        following -= np.multiply(previous, length, out=previous)
+        centre = np.einsum("ij,ij->j", current, following)
+        following -= np.multiply(current, centre, out=previous)
         length = np.sqrt(np.einsum("ij,ij->j", following, following))
-        length[length <= least] = 0
+        length[length <= threshold] = 0
         following *= (length > 0) / np.where(length > 0, length, 1)
         bands[:, :, k] = centre, length
-        before, now = now, following
+        previous, current = current, following
     return bands
 
 
 def gauss_rules(bands: Array) -> tuple[Array, Array]:
-    """For each of `recurrences`, its nodes, and weights that sum to one."""
+    """Convert the result of `recurrences` to quadrature nodes, and weights that sum to one."""
     pairs = [linalg.eigh_tridiagonal(a, b[:-1]) for a, b in zip(*bands, strict=True)]
     return np.array([x for x, _ in pairs]), np.array([vectors[0] ** 2 for _, vectors in pairs])
 
 
 def condensed(nodes: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """The Gauss rule of at most `size` nodes for a measure on many more."""
+    """Reduce a discrete measure with many nodes to a Gauss rule with at most `size` nodes."""
     bands = recurrences(sparse.diags_array(nodes).tocsr(), np.sqrt(weights)[:, None], size)
     (fewer,), (shares,) = gauss_rules(bands)
     return fewer[shares > 1e-20], shares[shares > 1e-20] * weights.sum()
 
 
 def ends(A: sparse.csr_array) -> tuple[float, float]:
-    """An interval that holds the spectrum, and passes it by at most 0.1% of its width."""
+    """Return an interval that contains the spectrum and overshoots by at most 0.1% of its width."""
     start = np.random.default_rng(0).normal(size=(A.shape[0], 1))
     centres, lengths = recurrences(A, start, _STEPS_TO_THE_ENDS)[:, 0]
     x, vectors = linalg.eigh_tridiagonal(centres, lengths[:-1])
-    # An eigenvalue lies within the residual of each estimate. In a crowd of eigenvalues that bound
-    # is loose, and the one of Kuczynski and Wozniakowski (1992) for a random start takes over.
-    doubt = np.minimum(lengths[-1] * np.abs(vectors[-1, [0, -1]]), 1e-3 * np.ptp(x))
-    return max(float(x[0] - doubt[0]), -_norm(A)), min(float(x[-1] + doubt[1]), _norm(A))
+    # An eigenvalue lies within the residual of each estimate. Where eigenvalues cluster that bound
+    # is loose, so cap it by that of Kuczynski and Wozniakowski (1992) for a random start.
+    margin = np.minimum(lengths[-1] * np.abs(vectors[-1, [0, -1]]), 1e-3 * np.ptp(x))
+    return max(float(x[0] - margin[0]), -_norm(A)), min(float(x[-1] + margin[1]), _norm(A))
 
 
 def block_rules(A: sparse.csr_array, Z: Array, lengths: list[int]) -> list[tuple[Array, Array]]:
-    """Nodes x_j and rows r_j with Z'f(A)Z = sum_j f(x_j) r_j r_j', after each number of steps."""
-    now, R = np.linalg.qr(Z)
-    before, least = now[:, :0], _EXHAUSTED * _norm(A)
+    """Return nodes x_j and rows r_j with Z'f(A)Z = sum_j f(x_j) r_j r_j', for each step count."""
+    current, R = np.linalg.qr(Z)
+    previous, threshold = current[:, :0], _EXHAUSTED * _norm(A)
     T = np.zeros((len(R) * (max(lengths) + 1),) * 2)
-    edges = [0, now.shape[1]]
-    while len(edges) <= max(lengths) + 1 and now.size:
+    edges = [0, current.shape[1]]
+    while len(edges) <= max(lengths) + 1 and current.size:
         block = slice(*edges[-2:])
-        following = A @ now
-        for _ in range(2):  # Twice, since the columns can nearly cancel.
-            following -= before @ (before.T @ following)
-            overlap = now.T @ following
-            following -= now @ overlap
+        following = A @ current
+        for _ in range(2):  # Orthogonalise twice, since the columns can nearly cancel.
+            following -= previous @ (previous.T @ following)
+            overlap = current.T @ following
+            following -= current @ overlap
             T[block, block] += overlap
         Q, triangle = np.linalg.qr(following)
-        turn, sizes, _ = np.linalg.svd(triangle)
-        turn = turn[:, sizes > least]
-        edges.append(edges[-1] + turn.shape[1])
-        T[slice(*edges[-2:]), block] = turn.T @ triangle
-        before, now = now, Q @ turn
+        rotation, singular_values, _ = np.linalg.svd(triangle)
+        rotation = rotation[:, singular_values > threshold]
+        edges.append(edges[-1] + rotation.shape[1])
+        T[slice(*edges[-2:]), block] = rotation.T @ triangle
+        previous, current = current, Q @ rotation
     rules = []
     for steps in lengths:
         size = edges[min(steps, len(edges) - 1)]

@@ -1,7 +1,8 @@
-"""The log-determinant engine: which method serves, and where its effort goes.
+"""Choose how to compute log|I - rho W|, and where to make it accurate.
 
-A `Plan` says how each panel of the curve is made: from exact values, or from the trace series. A
-fit starts with a cheap plan, finds where rho lies, and improves the plan there (see `accuracy`).
+A `Plan` says which panels of a `curve.Curve` interpolate exact values and which use the trace
+series. A fit starts with a cheap plan, finds where rho lies, and improves the plan there (see
+`accuracy.refine`).
 """
 
 from collections.abc import Sequence
@@ -51,7 +52,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class WeightedPoints:
-    """Where a spatial parameter lies: points, and weights that sum to one."""
+    """A spatial parameter's distribution, as points with weights that sum to one."""
 
     points: Array
     weights: Array
@@ -65,7 +66,7 @@ class WeightedPoints:
 
     @staticmethod
     def around(centre: float, sd: float, limit: float) -> "WeightedPoints":
-        """A normal distribution, cut to the interval from -limit to limit."""
+        """Discretise a normal distribution, truncated to the interval from -limit to limit."""
         z = np.linspace(-3, 3, 25)
         weights = np.exp(-(z**2) / 2) * ((np.abs(centre + sd * z) < limit) | (z == 0))
         return WeightedPoints(np.clip(centre + sd * z, -limit, limit), weights / weights.sum())
@@ -84,6 +85,8 @@ class WeightedPoints:
 
 @dataclass(frozen=True)
 class Engine:
+    """Builds log-determinant curves for one network, by the method requested."""
+
     network: Network
     method: str = "auto"
 
@@ -117,7 +120,10 @@ class Engine:
         return "cholesky" if self.network.similar else "lu"
 
     def factorises(self, within: float) -> bool:
-        """Whether exact values are asked for, or are allowed and take at most so many seconds."""
+        """Return whether to use exact values: if requested, or under "auto" if quick enough.
+
+        `within` is the most that one factorisation may take, in nominal seconds.
+        """
         if self.method != "auto":
             return self.method != "trace"
         if self.network.n <= DENSE_LIMIT:
@@ -136,7 +142,7 @@ class Engine:
         return self.is_cheap and self.network.cost.seconds < _CHEAP_FACTORISATION / 25
 
     def at(self, rho: Array) -> tuple[Array, Array]:
-        """Values and bounds on their errors: exact where a few factorisations can be afforded."""
+        """Return log-determinants and error bounds. They are exact if factorising is affordable."""
         inside = np.abs(rho * self.network.radius) < 1
         count = len(np.unique(rho[inside]))
         if count <= PANELS * DEGREE // 2 and self.factorises(within=60 / max(count, 1)):
@@ -147,8 +153,10 @@ class Engine:
         return curve(rho), np.where(inside, np.abs(curve.drift(rho)), 0.0)
 
     def level(self, curve: Curve, mass: WeightedPoints) -> tuple[float, float]:
-        """What to add to a curve so that it is right where the mass is, and not only in its
-        shape; and a bound on the mean error that is left."""
+        """Return the constant that corrects the curve's level at `mass`, and an error bound.
+
+        Refinement controls only the curve's shape. The bound is on the mean error that remains.
+        """
         middle = mass.points[[np.abs(mass.points - mass.mean).argmin()]]
         (value,), (bound,) = self.at(middle)
         drift = mass.weights @ np.abs(curve.drift(mass.points) - curve.drift(middle))
@@ -160,7 +168,7 @@ class Engine:
         return Plan()
 
     def whole_plan(self) -> Plan:
-        """A plan for the whole interval, for when nothing says where rho will lie."""
+        """Return a plan for the whole stable interval, for when rho could lie anywhere."""
         if self.factorises(within=0.5):
             cheap = self.exact_method == "eigen" or self.network.cost.seconds < 0.01
             return Plan(panels=range(PANELS), degree=DEGREE if cheap else DEGREE // 2)
@@ -182,7 +190,7 @@ class Engine:
         rhos = np.tanh(NODES[exact, :: DEGREE // plan.degree]) / radius
         values = exact_logdets(self.network, self.exact_method, rhos.ravel()).reshape(rhos.shape)
         if len(plan.panels) < PANELS:
-            # The series is moved to meet the exact panels, so that the curve has no step.
+            # Shift the series to meet the exact panels, so that the curve is continuous.
             left, right = series.values(EDGES[[exact.start, exact.stop]])
             coefficients[: exact.start, 0] += values[0, 0] - left
             coefficients[exact.stop :, 0] += values[-1, -1] - right
@@ -192,9 +200,9 @@ class Engine:
         return Curve.of(coefficients, radius, self.exact_method, slope_error)
 
     def improve(self, plan: Plan, mass: WeightedPoints, shift: float, share: float) -> Plan:
-        """The next plan, given the shift that this one allows and its share of the tolerance.
+        """Return the next plan, given this one's error `shift` and its `share` of the tolerance.
 
-        It is the same plan when that is good enough, or when nothing better can be afforded.
+        Return the same plan if it is accurate enough, or if nothing better is affordable.
         """
         if plan.panels:
             done = shift <= share * TOLERANCE[self.exact_method]
@@ -223,7 +231,7 @@ class Engine:
         return 1e-9 * products * (self.network.W.nnz + 3 * self.network.n)
 
     def _longer_series(self, plan: Plan, mass: WeightedPoints, tolerance: float) -> Plan:
-        """A higher order if truncation takes over a fifth of the tolerance; else more probes."""
+        """Raise the order if truncation takes over a fifth of the tolerance, or else add probes."""
         series = trace_series(self.network, plan.order, plan.probes)
 
         def shift(slope_error: Array) -> float:
@@ -239,12 +247,12 @@ class Engine:
         return replace(plan, probes=int(np.clip(np.ceil(needed), plan.probes, _MOST_PROBES)))
 
     def _more_exact(self, plan: Plan, mass: WeightedPoints) -> Plan:
-        """Exact values wherever there is mass; then a higher degree; then further out."""
+        """Make the panels with mass exact; failing that, raise the degree, then cover the tails."""
         edges = np.tanh(EDGES[1:-1]) / self.network.radius
-        held = np.bincount(np.searchsorted(edges, mass.points), mass.weights, PANELS)
+        panel_mass = np.bincount(np.searchsorted(edges, mass.points), mass.weights, PANELS)
 
         def covering(least: float) -> Plan:
-            wanted = [*np.flatnonzero(held > least).tolist(), *plan.panels]
+            wanted = [*np.flatnonzero(panel_mass > least).tolist(), *plan.panels]
             return replace(plan, panels=range(min(wanted), max(wanted) + 1))
 
         options = (covering(1e-7), replace(plan, degree=DEGREE), covering(1e-14))

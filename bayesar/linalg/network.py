@@ -1,4 +1,4 @@
-"""A weights matrix with the facts about it that every computation shares."""
+"""Hold a weights matrix and cache the properties of it that computations share."""
 
 import hashlib
 from collections import OrderedDict
@@ -20,18 +20,20 @@ _lock = Lock()
 
 
 class Network:
-    """W, square with a zero diagonal. Each fact is computed when it is first needed."""
+    """A square W with a zero diagonal. Each property is computed when it is first needed."""
 
     def __init__(self, W: sparse.csr_array) -> None:
         self.W = W
         self.n: int = W.shape[0]
-        #: What other modules have computed from this W alone, under keys of their choosing.
+        #: A cache for other modules' results that depend on W alone, under keys of their choosing.
         self.memo: dict[Any, Any] = {}
 
     @staticmethod
     def of(W: sparse.csr_array) -> "Network":
-        """The network of this canonical matrix: the same object for equal matrices, while it is
-        among the latest few. That is how models with the same W share a log-determinant."""
+        """Return the Network of a matrix in canonical sparse form, from a cache of recent ones.
+
+        Equal matrices get the same object, so models with the same W share a log-determinant.
+        """
         digest = hashlib.sha256()
         for part in (W.indptr, W.indices, W.data):
             digest.update(np.ascontiguousarray(part).data)
@@ -52,7 +54,7 @@ class Network:
 
     @cached_property
     def similar(self) -> tuple[sparse.csr_array, Array] | None:
-        """(A, s) with A symmetric and W = diag(1/s) A diag(s), if W has such a form."""
+        """(A, s) with A symmetric and W = diag(1/s) A diag(s), or None if W has no such form."""
         return symmetrise(self.W, self.transpose)
 
     @cached_property
@@ -66,7 +68,7 @@ class Network:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The stable interval: the values of rho for which the powers of rho W die out."""
+        """The stable interval: the values of rho for which the powers of rho W tend to zero."""
         return -1 / self.radius, 1 / self.radius
 
     @cached_property
@@ -76,6 +78,6 @@ class Network:
 
 
 def forget_networks() -> None:
-    """Drop what was kept for reuse, so that the next model starts from nothing."""
+    """Empty the cache of networks, so that the next model reuses nothing."""
     with _lock:
         _recent.clear()

@@ -1,4 +1,4 @@
-"""Running independent pieces of work on the machine's cores, with a progress bar if they last."""
+"""Run independent tasks in threads, limit BLAS threads, and show progress on slow work."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,7 +21,7 @@ _visible = ContextVar("progress", default=True)
 
 @contextmanager
 def progress(visible: bool) -> Iterator[None]:
-    """Show or hide the progress bars of the work done inside."""
+    """Show or hide progress bars within this context."""
     token = _visible.set(visible)
     try:
         yield
@@ -41,7 +41,7 @@ def _blas_threads() -> int:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Our dense matrices are small or thin: BLAS threads only spin and take the other cores."""
+    """Limit BLAS to one thread: on small or thin matrices, more threads only occupy other cores."""
     _blas_threads()
     with _pools().limit(limits=1, user_api="blas"):
         yield
@@ -49,7 +49,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def all_blas_threads() -> Iterator[None]:
-    """For the rare large dense matrix: as many threads as there were before the first limit."""
+    """Restore the original number of BLAS threads, for the rare large dense matrix."""
     with _pools().limit(limits=_blas_threads(), user_api="blas"):
         yield
 
@@ -60,7 +60,7 @@ def cores() -> int:
 
 
 def with_progress(items: Iterable[Item], label: str, count: int | None = None) -> Iterable[Item]:
-    """The items, with a progress bar if they last."""
+    """Iterate over the items, showing a progress bar if that is slow."""
     if not _visible.get():
         return items
     return tqdm(items, label, count, leave=False, mininterval=1, delay=_SECONDS_BEFORE_BAR)
@@ -69,7 +69,7 @@ def with_progress(items: Iterable[Item], label: str, count: int | None = None) -
 def run_all(
     task: Callable[[Item], Result], items: Sequence[Item], label: str, threads: bool
 ) -> list[Result]:
-    """`task` on each item, in order. SciPy's sparse kernels release the GIL, so threads pay."""
+    """Return `task(item)` for each item, in order. Threads help as sparse kernels free the GIL."""
     pool = ThreadPoolExecutor(cores()) if threads and len(items) > 1 else None
     try:
         return list(

@@ -1,7 +1,7 @@
-"""Traces and diagonals of matrices that are known only by their products with vectors.
+"""Estimate traces and diagonals of matrices from their products with random vectors.
 
-For random signs z, E[(Az)'(Bz)] = tr(A'B) and E[z * Az] = diag(A). For small n the unit vectors
-take the place of z, and the results are exact.
+For a probe z, which is a vector of random signs, E[(Az)'(Bz)] = tr(A'B) and E[z * Az] = diag(A).
+For small n the unit vectors take the place of z, and the results are exact.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,11 +12,11 @@ import numpy as np
 from bayesar.linalg import EXACT_UP_TO, Array
 from bayesar.linalg.parallel import run_all
 
-#: Z -> [A_1 Z, A_2 Z, ...]
+#: A function that maps Z to the list of products [A_1 Z, A_2 Z, ...].
 Images = Callable[[Array], Sequence[Array]]
 
 _BATCHES = 4
-_FIRST_ENTRIES = 100_000  # n times the number of probes, in the first round and at most.
+_FIRST_ENTRIES = 100_000  # This and the next are n times the number of probes.
 _MOST_ENTRIES = 64_000_000
 
 
@@ -40,7 +40,7 @@ def random_signs(n: int, count: int, *seed: int) -> Array:
 
 
 def unit_blocks(n: int) -> list[range]:
-    """The units, in blocks whose unit vectors make a small array."""
+    """Split the units into blocks small enough to hold their unit vectors in a dense array."""
     width = max(1, 100_000 // n)
     return [range(start, min(start + width, n)) for start in range(0, n, width)]
 
@@ -80,13 +80,13 @@ def covariance_from_traces(
     seed: int,
     target: float,
 ) -> tuple[Array, float]:
-    """`covariance` at the traces, and the relative error that probes leave in its worst SE.
+    """Return `covariance(traces)` and the largest relative Monte Carlo error of its SEs.
 
-    Probes are doubled until that error, one standard error across batches, meets the target.
+    The probes are doubled until that error, one standard error across batches, is within `target`.
     """
     n = len(vectors)
     width = 2 * int(np.ceil(min(_FIRST_ENTRIES / _BATCHES / n, n / 16) / 2))
-    # Few batches say little about their own spread, so take more where they are cheap.
+    # A few batches estimate their own variance poorly, so take more where they are cheap.
     count = _BATCHES if n > 200_000 else 2 * _BATCHES
     batches: list[Traces] = []
     while n > EXACT_UP_TO and (not batches or count * width < n):

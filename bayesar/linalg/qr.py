@@ -1,4 +1,4 @@
-"""Tall, thin matrices: their R factors and their independent columns."""
+"""QR decompositions of tall, thin matrices, for least squares and for finding collinearity."""
 
 from collections.abc import Sequence
 
@@ -11,12 +11,12 @@ COLLINEAR = 1e-9
 
 
 def triangle(A: Array) -> Array:
-    """The R of the QR decomposition of a matrix, or of each of a stack of them."""
+    """Return the R of the QR decomposition of a matrix, or of each matrix in a stack."""
     return np.asarray(np.linalg.qr(A, mode="r"))
 
 
 def r_factor(blocks: Sequence[Array]) -> Array:
-    """The square R of the QR decomposition of the blocks side by side, a few rows at a time."""
+    """Return the square R factor of the blocks placed side by side, working in chunks of rows."""
     n = len(blocks[0])
     starts = range(0, n, 4096)
     parts = [triangle(np.column_stack([b[k : k + 4096] for b in blocks])) for k in starts]
@@ -25,19 +25,19 @@ def r_factor(blocks: Sequence[Array]) -> Array:
 
 
 def independent_columns(R: Array) -> list[int]:
-    """The columns that are not combinations of those before them."""
+    """Return the indices of the columns that are not linear combinations of earlier ones."""
     basis = np.zeros((len(R), 0))
     kept = []
     for j, column in enumerate(R.T):
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        if (length := np.linalg.norm(rest)) > COLLINEAR * np.linalg.norm(column):
-            basis = np.column_stack([basis, rest / length])
+        residual = column - basis @ (basis.T @ column)
+        residual -= basis @ (basis.T @ residual)
+        if (length := np.linalg.norm(residual)) > COLLINEAR * np.linalg.norm(column):
+            basis = np.column_stack([basis, residual / length])
             kept.append(j)
     return kept
 
 
 def least_squares(A: Array, B: Array) -> Array:
-    """By QR, which unlike an SVD does not care how the columns are scaled."""
+    """Solve least squares by QR, which unlike an SVD is unaffected by the columns' scales."""
     Q, R = np.linalg.qr(A)
     return np.linalg.solve(R, Q.T @ B)

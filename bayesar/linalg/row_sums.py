@@ -1,4 +1,4 @@
-"""The mean row sum of W (I - rho W)^-1, at many values of rho."""
+"""Compute the mean row sum of W (I - rho W)^-1 at many values of rho, for total impacts."""
 
 import numpy as np
 from numpy.polynomial import Chebyshev, polynomial
@@ -22,17 +22,19 @@ def mean_row_sums(network: Network, rho: Array) -> Array:
     if np.abs(term - ratio * sums).max() <= 1e-13 * np.abs(sums).max():  # As when rows sum to one.
         return sums.mean() / (1 - ratio * u)
 
-    moments, reach = [sums.mean()], np.abs(u).max()
-    for power in range(1, _MOST_TERMS if reach <= _SERIES_UP_TO else 0):
+    moments, largest = [sums.mean()], np.abs(u).max()
+    for power in range(1, _MOST_TERMS if largest <= _SERIES_UP_TO else 0):
         moments.append(term.mean())
-        if reach**power * np.linalg.norm(term) <= _TOLERANCE * (1 - reach) * np.linalg.norm(sums):
+        if largest**power * np.linalg.norm(term) <= _TOLERANCE * (1 - largest) * np.linalg.norm(
+            sums
+        ):
             return polynomial.polyval(u, moments)
         term = W @ term / network.radius
     return _by_solves(network, sums, u)
 
 
 def _by_solves(network: Network, sums: Array, u: Array) -> Array:
-    """At each value if they are few, and otherwise interpolated in atanh(u), less the pole."""
+    """Solve at each u if they are few. Otherwise interpolate in atanh(u), with the pole removed."""
 
     def solved(t: Array) -> Array:
         means = [Resolvent(network, v / network.radius).solve(sums).mean() for v in np.tanh(t)]

@@ -1,4 +1,4 @@
-"""The trace series for log|I - rho W|, which needs products with W and no factorisation.
+"""Approximate log|I - rho W| by a series of traces, which needs no factorisation.
 
 With A = W / radius and u = rho * radius = tanh(t):
 
@@ -29,12 +29,12 @@ _CONFIDENCE = 0.99
 
 @dataclass(frozen=True)
 class Series:
-    """The traces of orders 1, 2, ..., a row for each probe's estimate of them."""
+    """A truncated series. `traces` has a row per probe and a column for each order 1, 2, ..."""
 
     traces: Array
     n: int
     real: bool
-    #: No trace beyond the last is larger than this.
+    #: An upper bound on the traces beyond the last order.
     ceiling: float
 
     def _argument(self, t: Array) -> Array:
@@ -46,19 +46,19 @@ class Series:
         return -self.n * np.log1p(x**2) - 2 * terms if self.real else -terms
 
     def noise(self, t: Array) -> Array:
-        """A 99% bound on the error that the probes leave in the slope in t."""
+        """Return a 99% bound on the Monte Carlo error of the slope in t."""
         x, (probes, order) = self._argument(t), self.traces.shape
         slopes = (1 - x[..., None] ** 2) * (x[..., None] ** np.arange(order) @ self.traces.T)
         quantile = special.stdtrit(probes - 1, (1 + _CONFIDENCE) / 2)
         return quantile * slopes.std(axis=-1, ddof=1) / np.sqrt(probes)
 
     def truncation(self, t: Array, order: int | None = None) -> Array:
-        """A bound on the slope in t of the terms beyond `order`."""
+        """Return a bound on what the terms beyond `order` add to the slope in t."""
         x = np.abs(self._argument(t))
         return self.ceiling * x ** (order or self.traces.shape[1]) * (1 + x)
 
     def power_traces(self) -> Array:
-        """tr(A^k) in place of the Chebyshev traces, a row a probe."""
+        """Return tr(A^k), a row per probe, converting from Chebyshev traces if necessary."""
         if not self.real:
             return self.traces
         probes, order = self.traces.shape
@@ -71,15 +71,19 @@ class Series:
 
 
 def trace_series(network: Network, order: int, probes: int) -> Series:
-    """The series to an even `order`. It depends on its arguments alone, not on earlier calls."""
+    """Return the series up to an even `order`. Earlier calls do not affect the result."""
     real = network.similar is not None
     if probes >= network.n:  # Then the unit vectors are as cheap, and exact.
-        parts = _sweeps(network, order, unit_blocks(network.n), partial(unit_vectors, network.n))
+        parts = _block_traces(
+            network, order, unit_blocks(network.n), partial(unit_vectors, network.n)
+        )
         estimates = np.repeat(parts.sum(axis=1, keepdims=True), 2, axis=1)
     else:
         width = 4 if network.n > 20_000 else FEWEST_PROBES
         blocks = range(-(-probes // width))
-        estimates = _sweeps(network, order, blocks, partial(random_signs, network.n, width, 1))
+        estimates = _block_traces(
+            network, order, blocks, partial(random_signs, network.n, width, 1)
+        )
     traces, exact = estimates[0], _exact_traces(network)[:order]
     traces[:, : len(exact)] = exact
     ceiling = float(network.n)
@@ -90,16 +94,16 @@ def trace_series(network: Network, order: int, probes: int) -> Series:
     return Series(traces, network.n, real, ceiling)
 
 
-def _sweeps(
+def _block_traces(
     network: Network, order: int, blocks: Sequence[Any], vectors: Callable[[Any], Array]
 ) -> Array:
-    """The recurrence on each block of vectors, by vector and order. Blocks are kept for reuse."""
+    """Run the recurrence on each block of vectors, caching by block. Axes end (vector, order)."""
     known = network.memo.setdefault("probes", {})
     if wanted := [b for b in blocks if b not in known or known[b].shape[-1] < order]:
         A = network.spectral_form / network.radius
-        sweep = _chebyshev_traces if network.similar else _power_traces
+        recurrence = _chebyshev_traces if network.similar else _power_traces
         results = run_all(
-            lambda block: sweep(A, vectors(block), order),
+            lambda block: recurrence(A, vectors(block), order),
             wanted,
             "Estimating traces",
             threads=A.nnz > 100_000,
@@ -113,23 +117,23 @@ def _dots(a: Array, b: Array) -> Array:
 
 
 def _chebyshev_traces(A: sparse.csr_array, Z: Array, order: int) -> Array:
-    """z'T_k(A)z. Each product gives two orders, since T_(i+j) = 2 T_i T_j - T_(i-j)."""
+    """Return z'T_k(A)z. Each product gives two orders, since T_(i+j) = 2 T_i T_j - T_(i-j)."""
     traces = np.empty((1, Z.shape[1], order))
-    before, now = Z, A @ Z
-    zeroth, first = _dots(Z, Z), _dots(Z, now)
+    previous, current = Z, A @ Z
+    zeroth, first = _dots(Z, Z), _dots(Z, current)
     for k in range(0, order, 2):
         if k:
-            following = A @ now
+            following = A @ current
             following *= 2
-            following -= before
-            before, now = now, following
-        traces[0, :, k] = 2 * _dots(before, now) - first
-        traces[0, :, k + 1] = 2 * _dots(now, now) - zeroth
+            following -= previous
+            previous, current = current, following
+        traces[0, :, k] = 2 * _dots(previous, current) - first
+        traces[0, :, k + 1] = 2 * _dots(current, current) - zeroth
     return traces
 
 
 def _power_traces(A: sparse.csr_array, Z: Array, order: int) -> Array:
-    """z'A^k z, and the squared length of A^k z."""
+    """Return z'A^k z and the squared length of A^k z."""
     traces, power = np.empty((2, Z.shape[1], order)), Z
     for k in range(order):
         power = A @ power
@@ -138,7 +142,7 @@ def _power_traces(A: sparse.csr_array, Z: Array, order: int) -> Array:
 
 
 def square_if_cheap(W: sparse.csr_array, most_products: float) -> sparse.csr_array | None:
-    """W @ W, unless hubs or sheer size would make it large."""
+    """Return W @ W, or None if hubs or sheer size would make it too costly."""
     return W @ W if np.diff(W.indptr)[W.indices].sum(dtype=float) <= most_products else None
 
 

@@ -1,4 +1,4 @@
-"""Products with (I - rho W)^-1 and its transpose, without the inverse."""
+"""Multiply by (I - rho W)^-1 or its transpose without forming the inverse."""
 
 from functools import cached_property
 
@@ -13,30 +13,30 @@ from bayesar.linalg.network import Network
 
 
 class Resolvent:
-    """(I - rho W)^-1: by a factorisation where that is the cheaper way, otherwise by a series."""
+    """Applies (I - rho W)^-1 by a factorisation or by a series, whichever is cheaper."""
 
     def __init__(self, network: Network, rho: float) -> None:
         self.network, self.rho = network, rho
         self._u = rho * network.radius
-        self._direct = abs(self._u) >= 1 or self._factorising_pays()
+        self._direct = abs(self._u) >= 1 or self._factorising_is_cheaper()
 
     def __reduce__(self) -> tuple:
         """Copy it without its factorisation, which SciPy cannot pickle."""
         return Resolvent, (self.network, self.rho)
 
     def _rate(self) -> float:
-        """The factor by which each term of the series is smaller than the last."""
+        """Return the ratio of successive terms of the series."""
         u = self._u
         return u / (1 + np.sqrt(1 - u**2)) if self.network.similar else u
 
-    def _terms(self, tolerance: float) -> int:
+    def _term_count(self, tolerance: float) -> int:
         return int(np.ceil(np.log(tolerance) / np.log(max(abs(self._rate()), 1e-8)))) + 1
 
-    def _factorising_pays(self) -> bool:
+    def _factorising_is_cheaper(self) -> bool:
         network = self.network
         if network.n <= EXACT_UP_TO:
             return True
-        series = 1e-9 * self._terms(1e-6) * (network.W.nnz + 3 * network.n)
+        series = 1e-9 * self._term_count(1e-6) * (network.W.nnz + 3 * network.n)
         solves = 16 + 1e6 / network.n  # About what a set of standard errors takes.
         if solves * series < 3e-7 * network.W.nnz:
             return False
@@ -69,16 +69,16 @@ class Resolvent:
         return np.apply_along_axis(self._krylov, 0, B, transpose, tolerance)
 
     def _chebyshev(self, B: Array, tolerance: float) -> Array:
-        """(1 - u x)^-1 = (1 + 2 sum_k q^k T_k(x)) / sqrt(1 - u^2); `now` holds q^k T_k(A) B."""
+        """Sum (1 - u x)^-1 = (1 + 2 sum_k q^k T_k(x)) / sqrt(1 - u^2), with terms q^k T_k(A) B."""
         q = self._rate()
         step = self.network.spectral_form * (2 * q / self.network.radius)
-        before, now = B, step @ B / 2
-        total = B / 2 + now
-        for _ in range(self._terms(tolerance) - 2):
-            following = step @ now
-            following -= q**2 * before
-            before, now = now, following
-            total += now
+        previous, current = B, step @ B / 2
+        total = B / 2 + current
+        for _ in range(self._term_count(tolerance) - 2):
+            following = step @ current
+            following -= q**2 * previous
+            previous, current = current, following
+            total += current
         return total * (2 / np.sqrt(1 - self._u**2))
 
     def _neumann(self, B: Array, transpose: bool, tolerance: float) -> Array:

@@ -1,4 +1,6 @@
-"""Functions of A = (W + W') / 2 as sums over nodes, for given columns Z:
+"""Evaluate traces and quadratic forms of functions of A = (W + W') / 2 by quadrature.
+
+For given columns Z, both are sums over nodes:
 
     tr f(A) = sum_j weights_j f(nodes_j),        Z'f(A)Z = sum_j f(row_nodes_j) rows_j rows_j'.
 
@@ -22,23 +24,23 @@ from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import all_blas_threads, run_all
 from bayesar.linalg.probes import random_signs
 
-#: How far the quadrature may move a fit, in posterior SDs; and how far, where that comes cheap.
-TOLERANCE, _AIM = 0.1, 0.03
-_CHEAP, _LONGEST = 3.0, 150.0  # Nominal seconds for the probes.
+#: How far quadrature error may move a fit, in posterior SDs, and a tighter target used if cheap.
+TOLERANCE, _TARGET = 0.1, 0.03
+_CHEAP_SECONDS, _MOST_SECONDS = 3.0, 150.0  # Nominal seconds for the probes.
 _BLOCK, _MOST_PROBES = 16, 8192
 _FEWEST_STEPS, _MOST_STEPS, _MOST_ROWS = 16, 400, 3000
-_PROBES_JUDGED, _CONFIDENCE = 64, 0.99
+_PROBES_FOR_ERROR, _CONFIDENCE = 64, 0.99
 
 
 @dataclass(frozen=True)
 class Integrand:
-    """The parts of a log-likelihood that need the spectrum, at points spread like a posterior."""
+    """The terms of a log-likelihood that involve A's spectrum, at typical parameter values."""
 
-    #: What an eigenvalue adds: from nodes to an array (node, point).
+    #: Maps nodes to each eigenvalue's term of the trace, with shape (node, parameter point).
     trace: Callable[[Array], Array]
-    #: What the data add: from `row_nodes` and `rows` to a value a point.
+    #: Maps `row_nodes` and `rows` to the quadratic form in the data, at each parameter point.
     forms: Callable[[Array, Array], Array]
-    #: The points' spread, in posterior SDs.
+    #: The spread of the parameter points, in posterior SDs.
     spread: float = 1.0
 
 
@@ -49,8 +51,10 @@ def symmetric_part(network: Network) -> Network:
 
 
 def spectral_for(engine: Engine, Z: Array, degree: int = 0) -> "Spectral":
-    """By size, unless the engine's method asks for eigenvalues or for probes. The rule has
-    enough nodes to tell apart the polynomials of that degree."""
+    """Choose `Eigen` or `Lanczos` by size, unless the engine's method is "eigen" or "trace".
+
+    The rule has enough nodes to distinguish polynomials of the given degree.
+    """
     network = symmetric_part(engine.network)
     small = engine.method != "trace" and network.n <= DENSE_LIMIT
     if small or engine.method == "eigen":
@@ -60,6 +64,8 @@ def spectral_for(engine: Engine, Z: Array, degree: int = 0) -> "Spectral":
 
 @dataclass(frozen=True)
 class Eigen:
+    """Exact spectral sums, from a dense eigendecomposition."""
+
     network: Network
     Z: Array
 
@@ -76,27 +82,27 @@ class Eigen:
 
     @property
     def rule(self) -> tuple[Array, Array]:
-        """The nodes and the weights."""
+        """The nodes and weights of the quadrature rule for traces."""
         return self.pairs[0], np.ones(self.network.n)
 
     @property
     def density(self) -> tuple[Array, Array]:
-        """A rule that is fine enough to draw."""
+        """A rule with enough nodes to plot the density of the eigenvalues."""
         return self.rule
 
     @cached_property
     def forms(self) -> tuple[Array, Array]:
-        """The row nodes and the rows."""
+        """The `row_nodes` and `rows` that give the quadratic forms Z'f(A)Z."""
         return self.pairs[0], self.pairs[1].T @ self.Z
 
     def apply(self, functions: Callable[[Array], Array], V: Array, _: float = 0.0) -> list[Array]:
-        """f(A) V for each column f of `functions`."""
+        """Return f(A) V for each column f of `functions`."""
         values, vectors = self.pairs
-        turned = vectors.T @ V
-        return [vectors @ (turned.T * f).T for f in functions(values).T]
+        rotated = vectors.T @ V
+        return [vectors @ (rotated.T * f).T for f in functions(values).T]
 
     def apply_each(self, functions: Callable[[Array], Array], V: Array) -> Array:
-        """f(A) v, for each column v of V with its own column f of `functions`."""
+        """Return f_j(A) v_j, pairing column j of `functions` with column j of V."""
         values, vectors = self.pairs
         return vectors @ (functions(values) * (vectors.T @ V))
 
@@ -109,6 +115,8 @@ class Eigen:
 
 @dataclass(frozen=True)
 class Lanczos:
+    """Approximate spectral sums, by stochastic Lanczos quadrature. See `Eigen` for the methods."""
+
     network: Network
     Z: Array
     steps: int = _FEWEST_STEPS
@@ -163,7 +171,7 @@ class Lanczos:
 
     @cached_property
     def _projection(self) -> Array:
-        """From f at the nodes to the coefficients of the nearest polynomial with a known trace."""
+        """The matrix that maps f at the nodes to the nearest polynomial whose trace is known."""
         nodes, root = self._pooled[0], np.sqrt(self._pooled[1])
         return np.linalg.pinv(root[:, None] * self._polynomials(nodes), 1e-7) * root
 
@@ -201,22 +209,27 @@ class Lanczos:
         return total
 
     def errors(self, integrand: Integrand) -> tuple[Array, Array]:
-        """At each point: what the last quarter of the steps changed; and a row for each probe's
-        own error, scaled so that their root mean square is a 99% bound on the rule's."""
+        """Return the truncation error and the Monte Carlo error at each parameter point.
+
+        The first is the change over the last quarter of the Lanczos steps. The second has a row per
+        probe, scaled so that their root mean square is a 99% bound on the rule's error.
+        """
         nodes, weights = self._pooled
         at_nodes = integrand.trace(nodes)
         shorter, their_weights = lanczos.condensed(nodes, weights, self._fewer_steps)
         change = weights @ at_nodes - their_weights @ integrand.trace(shorter)
         longer, fewer = (integrand.forms(*rule) for rule in self._block_rules)
         known = self._projection @ at_nodes
-        rest = np.array(
+        remainder = np.array(
             [
                 w @ (integrand.trace(x) - self._polynomials(x) @ known)
-                for x, w in zip(*(part[:_PROBES_JUDGED] for part in self._probe_rules), strict=True)
+                for x, w in zip(
+                    *(part[:_PROBES_FOR_ERROR] for part in self._probe_rules), strict=True
+                )
             ]
         )
-        quantile = special.stdtrit(len(rest) - 1, (1 + _CONFIDENCE) / 2)
-        noise = (rest - rest.mean(axis=0)) * quantile / np.sqrt(self.probes - 1)
+        quantile = special.stdtrit(len(remainder) - 1, (1 + _CONFIDENCE) / 2)
+        noise = (remainder - remainder.mean(axis=0)) * quantile / np.sqrt(self.probes - 1)
         return np.array([change, longer - fewer]), noise
 
     def _shifts(self, integrand: Integrand) -> tuple[float, float]:
@@ -228,14 +241,18 @@ class Lanczos:
         return Accuracy("lanczos", sum(self._shifts(integrand)), TOLERANCE)
 
     def improved(self, integrand: Integrand) -> "Lanczos":
-        """With more steps, or else more probes; itself if it serves or no more can be afforded."""
+        """Return a copy with more steps or probes, or self if accurate enough or out of budget."""
         truncation, noise = self._shifts(integrand)
         steps = min(self.steps * 3 // 2, _MOST_STEPS, _MOST_ROWS // self.Z.shape[1])
         seconds = 1e-9 * self.steps * (self._A.nnz + 10 * self.network.n)
-        if truncation > _AIM / 3 and steps > self.steps:
+        if truncation > _TARGET / 3 and steps > self.steps:
             return replace(self, steps=steps)
-        for_aim, for_tolerance = self.probes * (noise / np.array([_AIM, 0.7 * TOLERANCE])) ** 2
-        wanted = max(min(for_aim, _CHEAP / seconds), min(for_tolerance, _LONGEST / seconds))
+        for_target, for_tolerance = (
+            self.probes * (noise / np.array([_TARGET, 0.7 * TOLERANCE])) ** 2
+        )
+        wanted = max(
+            min(for_target, _CHEAP_SECONDS / seconds), min(for_tolerance, _MOST_SECONDS / seconds)
+        )
         # A few probes overstate their own noise, so approach the number in stages.
         probes = int(min(wanted, 8 * self.probes, _MOST_PROBES)) // _BLOCK * _BLOCK
         return replace(self, probes=probes) if probes > 1.3 * self.probes else self

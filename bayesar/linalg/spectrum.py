@@ -1,4 +1,4 @@
-"""Where the eigenvalues of a weights matrix lie, and whether they are real."""
+"""Find a weights matrix's eigenvalues, its spectral radius and a similar symmetric matrix."""
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,7 @@ def row_of_each_link(W: sparse.csr_array) -> np.ndarray:
 
 
 def symmetrise(W: sparse.csr_array, WT: sparse.csr_array) -> tuple[sparse.csr_array, Array] | None:
-    """A symmetric A and a positive s with W = diag(1/s) A diag(s), or None if there are none.
+    """Return a symmetric A and a positive s with W = diag(1/s) A diag(s), or None if none exist.
 
     They exist when d_i w_ij = d_j w_ji for some positive d, and then s = sqrt(d).
     """
@@ -38,7 +38,7 @@ def symmetrise(W: sparse.csr_array, WT: sparse.csr_array) -> tuple[sparse.csr_ar
 
 
 def _potential(W: sparse.csr_array, step: Array) -> Array:
-    """The v with v_i - v_j = step_ij along a spanning forest of the links, zero at its roots."""
+    """Solve v_i - v_j = step_ij along a spanning forest of the links, with v = 0 at its roots."""
     n = W.shape[0]
     links = sparse.csr_array((np.ones(W.nnz), W.indices, W.indptr), shape=W.shape)
     _, component = csgraph.connected_components(links, directed=False)
@@ -56,8 +56,10 @@ def _potential(W: sparse.csr_array, step: Array) -> Array:
 
 
 def cyclic_part(W: sparse.csr_array) -> sparse.csr_array:
-    """W without the links that lie on no cycle. They move no eigenvalue, but they make W
-    defective, and then computed eigenvalues can be far off."""
+    """Return W without the links that lie on no cycle.
+
+    They change no eigenvalue, but they make W defective, so computed eigenvalues can be far off.
+    """
     _, component = csgraph.connected_components(W, connection="strong")
     cyclic = W.copy()
     cyclic.data[component[row_of_each_link(W)] != component[W.indices]] = 0
@@ -66,17 +68,17 @@ def cyclic_part(W: sparse.csr_array) -> sparse.csr_array:
 
 
 def eigenvalues(W: sparse.csr_array, symmetric: sparse.csr_array | None) -> np.ndarray:
-    """All of them, from a dense matrix: the caller bounds n."""
+    """Return all the eigenvalues. This forms a dense matrix, so the caller must limit n."""
     if symmetric is not None:
         return np.linalg.eigvalsh(symmetric.toarray())
     return np.linalg.eigvals(cyclic_part(W).toarray())
 
 
 def spectral_radius(W: sparse.csr_array, symmetric: sparse.csr_array | None) -> float:
-    """The largest modulus of an eigenvalue, never less and at most 1e-4 more.
+    """Return the largest modulus of an eigenvalue, never too low and at most 1e-4 too high.
 
-    The largest row sum stands in where the rows are standardised (it is the radius, unless links
-    lead to islands), where the radius is zero, and where the iteration does not converge.
+    The largest row sum is used instead if the rows are standardised (it is then the radius, unless
+    links lead to islands), if the radius is zero, or if the iteration does not converge.
     """
     sums = abs(W).sum(axis=1)
     norm = float(sums.max())

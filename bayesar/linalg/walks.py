@@ -1,6 +1,8 @@
-"""Sums of (W^k)_ii over a batch's own units, from a network that holds them and a halo round them.
+"""Estimate one batch's share of the log-determinant's derivatives, for streaming fits.
 
-tr G = sum_k s^(k-1) tr W^k, so these give the batch's share of the log-determinant's slope.
+With G = W (I - s W)^-1, tr G = sum_k s^(k-1) tr W^k, and (W^k)_ii is a sum over closed walks from
+unit i. These are summed over the units that the batch fits (`own`), on a network that also holds a
+halo of their neighbours.
 """
 
 from dataclasses import dataclass
@@ -21,7 +23,7 @@ LONGEST = 600
 
 @dataclass
 class Walks:
-    """Of A = W / radius. The series is lengthened as the values asked for need it."""
+    """Sums of (A^k)_ii for A = W / radius. The series grows as larger values of s need it."""
 
     network: Network
     own: Array
@@ -38,7 +40,7 @@ class Walks:
             self._exact += [square.multiply(M).sum(axis=1) @ own for M in (AT, square.T)]
 
     def sums(self, s: float) -> Array:
-        """For k = 1, 2, ..., a column for each probe's estimate: enough to sum the series at s."""
+        """Return the sums for k = 1, 2, ..., a column per probe, far enough to converge at s."""
         u = min(max(abs(s) * self.radius, 0.1), 0.999)
         while len(self._sums) < min(np.log(1e-6 * (1 - u)) / np.log(u), LONGEST):
             self._power, k = self._A @ self._power, len(self._sums)
@@ -49,18 +51,20 @@ class Walks:
         return np.array(self._sums)
 
     def traces(self, s: float) -> tuple[float, float]:
-        """The own units' mean G_ii and mean (GG)_ii."""
+        """Return the means of G_ii and of (GG)_ii over the batch's own units."""
         series, u = self.sums(s).mean(axis=1) / self.own.sum(), s * self.radius
         return self.radius * polyval(u, series), self.radius**2 * polyval(u, polyder(series))
 
     def errors(self, s: float) -> tuple[float, float]:
-        """In the own units' sum of G_ii: the probes' variance, and a rough bound on what the halo's
-        end and the series' end leave out. A closed walk that reaches the halo's last ring is in
-        doubt, and is counted as wholly wrong."""
+        """Return the Monte Carlo variance and a rough bias bound for the batch's sum of G_ii.
+
+        The bias comes from truncating the series and the halo. A closed walk that reaches the
+        halo's outermost units is counted as wholly wrong.
+        """
         sums, u = self.sums(s), s * self.radius
         variance = np.var(polyval(u, sums), ddof=1) / PROBES
         sizes, orders = np.abs(sums.mean(axis=1)), np.arange(1, len(sums) + 1)
-        doubt = sizes[-2:].max() * abs(u) ** len(sums) / (1 - min(abs(u), 0.999))
+        bias = sizes[-2:].max() * abs(u) ** len(sums) / (1 - min(abs(u), 0.999))
         if not self.own.all():
             links = sparse.csr_array(abs(self.network.W) + abs(self.network.transpose))
 
@@ -68,10 +72,12 @@ class Walks:
                 indices = np.flatnonzero(units)
                 return csgraph.dijkstra(links, indices=indices, unweighted=True, min_only=True)
 
-            rings = np.nan_to_num(steps_from(self.own), posinf=0)
-            reach = (
-                np.sort(steps_from(rings == rings.max())[self.own]) if rings.any() else rings[:0]
+            distances = np.nan_to_num(steps_from(self.own), posinf=0)
+            to_boundary = (
+                np.sort(steps_from(distances == distances.max())[self.own])
+                if distances.any()
+                else distances[:0]
             )
-            shares = np.searchsorted(reach, orders / 2, side="right") / self.own.sum()
-            doubt += polyval(abs(u), sizes * shares)
-        return float(variance * self.radius**2), float(doubt * self.radius)
+            shares = np.searchsorted(to_boundary, orders / 2, side="right") / self.own.sum()
+            bias += polyval(abs(u), sizes * shares)
+        return float(variance * self.radius**2), float(bias * self.radius)
