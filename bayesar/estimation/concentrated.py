@@ -1,4 +1,4 @@
-"""The Gaussian log-likelihood with beta and sigma2 concentrated out, and its maxima.
+"""Evaluate and maximise the Gaussian log-likelihood, with beta and sigma2 concentrated out.
 
 l(rho, lam) = log|I - rho W| + log|I - lam M| - n/2 (log(2 pi SSR(rho, lam) / n) + 1)
 """
@@ -27,7 +27,7 @@ class Maximum:
 class ConcentratedLikelihood:
     problem: Problem
     logdets: Mapping[str, Callable[[Any], Array]]
-    #: What to take from the sum of squares at each rho, for covariates that are seen with error.
+    #: The amount to subtract from the sum of squares at each rho, if X is measured with error.
     correction: Callable[[Any], Any] = np.zeros_like
 
     def __call__(self, rho: Any = 0.0, lam: Any = 0.0) -> Array:
@@ -47,8 +47,11 @@ class ConcentratedLikelihood:
         return self.logdets[name](value) if name in self.logdets else 0.0
 
     def maxima(self) -> list[Maximum]:
-        """All of them, the highest first. With both parameters, they are found on the profile in
-        lam, since for a given lam the model is a SAR, whose likelihood has one peak."""
+        """Return all the local maxima, the highest first.
+
+        With both parameters, search the profile likelihood of lam: for a given lam the model is a
+        SAR, whose likelihood is unimodal.
+        """
         radius = {name: engine.network.radius for name, engine in self.problem.engines.items()}
 
         def best_rho(lam: Array) -> Array:
@@ -65,7 +68,7 @@ class ConcentratedLikelihood:
         return list(map(Maximum, rho.tolist(), lam.tolist(), self(rho, lam).tolist()))
 
     def spread(self, at: Maximum) -> Array:
-        """Rough standard errors of the spatial parameters, from the curvature at a maximum."""
+        """Return rough standard errors of the spatial parameters, from the Hessian at a maximum."""
         names = list(self.problem.engines)
         radius = np.array([engine.network.radius for engine in self.problem.engines.values()])
         centre = np.array([getattr(at, name) for name in names])
@@ -81,7 +84,7 @@ class ConcentratedLikelihood:
             for i, a in enumerate(step)
         ]
         information = -np.array(hessian)
-        if np.linalg.eigvalsh(information)[0] <= 0:  # A maximum at an edge need not curve down.
+        if np.linalg.eigvalsh(information)[0] <= 0:  # A boundary maximum need not be concave.
             return 1 / (radius * np.sqrt(self.problem.n))
         return np.minimum(np.sqrt(np.diag(np.linalg.inv(information))), 0.5 / radius)
 
@@ -89,17 +92,17 @@ class ConcentratedLikelihood:
 def masses_of_maxima(
     likelihood: ConcentratedLikelihood, maxima: Sequence[Maximum], curves: Sequence[Curve]
 ) -> list[WeightedPoints]:
-    """Where the log-determinants must be accurate: at each maximum that could be the highest."""
+    """Return where each log-determinant must be accurate: near any maximum that may be global."""
     engines, best = likelihood.problem.engines, maxima[0]
-    # Where exact values are cheap, even a hopeless rival gets them, as its height is reported.
+    # Where exact values are cheap, even a much lower maximum gets them, as its value is reported.
     floor = 1e-6 if all(engine.is_cheap for engine in engines.values()) else 0.0
     weights = []
     for maximum in maxima:
-        doubt = sum(
+        error = sum(
             np.ptp(curve.drift(np.array([getattr(best, name), getattr(maximum, name)])))
             for name, curve in zip(engines, curves, strict=True)
         )
-        weights.append(max(np.exp(min(0.0, maximum.height + doubt - best.height)), floor))
+        weights.append(max(np.exp(min(0.0, maximum.height + error - best.height)), floor))
     spreads = np.array([likelihood.spread(maximum) for maximum in maxima])
     return [
         WeightedPoints.mixture(
@@ -114,7 +117,7 @@ def masses_of_maxima(
 
 
 def log_likelihood(problem: Problem, point: Point) -> tuple[float, float]:
-    """The full log-likelihood at any point, and a bound on its error."""
+    """Return the full log-likelihood at any point, and a bound on its error."""
     errors = problem.errors(point)
     value = -problem.n / 2 * np.log(2 * np.pi * point.sigma2) - errors @ errors / (2 * point.sigma2)
     error = 0.0

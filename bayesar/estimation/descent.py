@@ -1,11 +1,13 @@
-"""Averaged SGD with the online perturbation bootstrap (Luan, section 2.3.4).
+"""Run averaged stochastic gradient descent (SGD) with an online perturbation bootstrap.
 
-Path 0 takes the step k^(-3/4) H^-1 s_k(theta) for the k-th unit's score s_k, where H is the mean
-curvature so far. Each other path weighs every score by 0 or 2 at random. The estimate is path 0's
-average, and the other paths' averages spread as it would if the scores were independent.
+See Luan, "Parameter estimation and inference of spatial autoregressive model by stochastic gradient
+descent", section 2.3.4. Path 0 takes the step k^(-3/4) H^-1 s_k(theta), where s_k is the k-th
+unit's score and H is the mean negative Jacobian of the scores so far. The estimate is that path's
+average. Each other path is a bootstrap replicate that weights every score by 0 or 2 at random, so
+their averages vary as the estimate would if the scores were independent.
 
-A few units are solved exactly first, for a start. Scores are linearised about the running average:
-the iterates wander far more than it does, and curvature would turn that into bias.
+The start solves a small pilot sample's equations exactly. Scores are linearised about the running
+average, because the iterates vary far more than it does and nonlinearity would turn that into bias.
 """
 
 from collections.abc import Callable
@@ -17,7 +19,7 @@ from bayesar.errors import InputError
 from bayesar.estimation.equations import Terms
 from bayesar.linalg import Array
 
-#: From some units' positions, and an anchor, to their terms.
+#: Maps the indices of some units, and the point to linearise about, to those units' terms.
 TermsAt = Callable[[Array, Array], Terms]
 
 _DECAY = 0.75
@@ -25,8 +27,11 @@ _LONGEST_PILOT, _LONGEST_CHUNK, _CHUNK_ENTRIES = 2000, 4096, 2_000_000
 
 
 def pilot_first(Q: Array, parameters: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The units for the start, and the others in a random order. The start favours units of high
-    leverage, so that it sees rare levels. Q is the covariates, in working coordinates."""
+    """Return the pilot sample, and the remaining units in a random order.
+
+    The pilot favours units of high leverage, so that it includes rare factor levels. Q holds the
+    covariates in working coordinates.
+    """
     n = len(Q)
     size = min(n, max(min(n // 10, _LONGEST_PILOT), 25 * parameters))
     order = np.argsort(rng.exponential(size=n) / (Q.shape[1] + 1 + np.sum(Q**2, axis=1)))
@@ -35,7 +40,7 @@ def pilot_first(Q: Array, parameters: int, rng: np.random.Generator) -> tuple[Ar
 
 @dataclass
 class Descent:
-    """Arrays of parameters have a column a path. None grows with the number of units."""
+    """The state of SGD. `theta` and `total` have a column per path, and nothing grows with n."""
 
     theta: Array
     total: Array
@@ -47,7 +52,7 @@ class Descent:
 
     @staticmethod
     def start(terms: Terms, theta: Array, replicates: int, rng: np.random.Generator) -> "Descent":
-        """From units whose equations `theta` solves."""
+        """Initialise the paths from pilot units whose estimating equations `theta` solves."""
         scores = terms.scores(theta, fitted=True)
         curvature = terms.curvature(terms.densities(theta).mean(axis=0))
         changes = scores.T @ (_weights(len(scores), replicates, rng) - 1.0)
@@ -60,16 +65,17 @@ class Descent:
 
     @property
     def solution(self) -> Array:
-        """Of the linearised equations of all the units so far: where the average should be."""
+        """The root of the linearised equations so far, to which the average should converge."""
         return np.linalg.solve(self.curvature, self.balance)
 
     def take(self, terms_at: TermsAt, units: Array) -> None:
+        """Take one SGD step for each of these units, in order."""
         from bayesar.estimation.descent_kernel import TERMS, run
 
         longest = int(np.clip(_CHUNK_ENTRIES // max(self.theta.shape), 200, _LONGEST_CHUNK))
         while len(units):
             size = min(self.count // 2, longest) + 1
-            # No chunk is so short that its density is a guess.
+            # Avoid a last chunk that is too short to estimate the residual density.
             chunk, units = np.split(units, [size if len(units) > 1.5 * size else len(units)])
             anchor = self.averages[:, 0]
             terms = terms_at(chunk, anchor)
@@ -80,7 +86,7 @@ class Descent:
             inverse = np.linalg.inv(self.curvature / (self.count + len(chunk)))
             directions = np.tensordot(terms.directions, inverse.T, 1)
 
-            # A unit of great leverage gets a shorter step, or it would overshoot.
+            # A unit of high leverage gets a shorter step, or it would overshoot.
             leverage = np.abs(np.einsum("irk,irk->ir", directions, terms.rows[..., :-1])) @ slopes
             steps = (self.count + 1.0 + np.arange(len(chunk))) ** -_DECAY
             steps = np.minimum(steps, 0.5 / np.maximum(leverage, 1e-300))

@@ -5,7 +5,7 @@ import numpy as np
 
 from bayesar.linalg import Array
 
-#: Each unit has this many terms. Writing them out lets one sweep over the paths serve all three.
+#: The number of terms per unit. They are unrolled so that one pass over the paths does all three.
 TERMS = 3
 
 
@@ -19,7 +19,10 @@ def run(
     steps: Array,
     tau: float,
 ) -> None:
-    """A step for each unit, added into `total`. `theta` has a column a path; tau < 0 means none."""
+    """Take an SGD step for each unit, updating `theta` and its running sum `total` in place.
+
+    `theta` has a column per path. `tau` is the quantile, or negative for linear equations.
+    """
     size, paths = theta.shape
     first, second, third = np.empty(paths), np.empty(paths), np.empty(paths)
     for i in range(len(rows)):
@@ -38,9 +41,9 @@ def run(
                 first[k] = tau - (first[k] < 0)
                 second[k] = tau - (second[k] < 0)
                 third[k] = tau - (third[k] < 0)
-        step, own = steps[i], weights[i]
+        step, unit_weights = steps[i], weights[i]
         for k in range(paths):
-            length = step * own[k]
+            length = step * unit_weights[k]
             first[k] *= length
             second[k] *= length
             third[k] *= length

@@ -1,7 +1,7 @@
-"""Estimating equations that are sums over the units, in one form for SGD and for sandwiches.
+"""Represent per-unit estimating equations in one form, for SGD and for sandwich covariances.
 
-Unit i adds sum_r directions[i, r] * psi(rows[i, r] @ (theta, 1)). psi is the identity, or for a
-quantile tau - [x < 0]. Equations that are not of this form are linearised about an anchor.
+Unit i contributes sum_r directions[i, r] * psi(rows[i, r] @ (theta, 1)), where psi(x) is x, or
+tau - [x < 0] for a quantile. Other equations are first linearised about a point, called the anchor.
 """
 
 from dataclasses import dataclass
@@ -24,8 +24,11 @@ class Terms:
         return np.tensordot(self.rows, np.append(theta, 1), 1)
 
     def scores(self, theta: Array, fitted: bool = False) -> Array:
-        """A row a unit. `fitted` is for a variance, when theta solves these units' equations: it
-        gives back what fitting took from the residuals, which is all of it at a leverage of one."""
+        """Return the scores, a row per unit.
+
+        Set `fitted` to estimate a variance when theta solves these units' equations. That restores
+        the variance that fitting took from the residuals, which is all of it at a leverage of one.
+        """
         r = self.residuals(theta)
         psi = r if self.tau is None else self.tau - (r < -1e-9)  # Exact fits leave r = 0 rounded.
         if fitted and self.tau is None:
@@ -37,35 +40,38 @@ class Terms:
 
     @property
     def leverage(self) -> Array:
-        """In the first term, which is the regression."""
+        """Each unit's leverage in the first term, which is the regression."""
         first = self.directions[:, 0]
         return np.sum(np.linalg.qr(first[:, first.any(axis=0)])[0] ** 2, axis=1)
 
     def densities(self, theta: Array) -> Array:
-        """The slope of each psi on average: for a quantile, Powell's kernel at the residual."""
+        """Return each psi's expected slope: 1, or for a quantile Powell's kernel density weight."""
         r = self.residuals(theta)
         if self.tau is None:
             return np.ones_like(r)
-        # The bandwidth of Hall and Sheather (1988), taken from probabilities to residuals.
+        # The bandwidth of Hall and Sheather (1988), converted from probabilities to residuals.
         z = special.ndtri(self.tau)
-        reach = (1.96**2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / len(r)) ** (1 / 3)
-        reach = min(reach, 0.95 * self.tau, 0.95 * (1 - self.tau))
-        low, high = np.quantile(r, [self.tau - reach, self.tau + reach], axis=0)
+        bandwidth = (1.96**2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / len(r)) ** (1 / 3)
+        bandwidth = min(bandwidth, 0.95 * self.tau, 0.95 * (1 - self.tau))
+        low, high = np.quantile(r, [self.tau - bandwidth, self.tau + bandwidth], axis=0)
         width = np.maximum((high - low) / 2 / np.sqrt(3), 1e-9)
-        # A fit passes through some units. They are not draws from the density.
+        # A quantile fit interpolates some units, whose zero residuals say nothing of the density.
         free = np.abs(r) > 1e-9
         return stats.norm.pdf(r, scale=width) * free / np.maximum(free.mean(axis=0), 0.1)
 
     def curvature(self, densities: Array | float = 1.0) -> Array:
-        """Minus the derivative of the summed scores."""
+        """Return the negative Jacobian of the summed scores."""
         weighted = self.directions * np.broadcast_to(densities, self.rows.shape[:2])[..., None]
         k = weighted.shape[-1]
         return -weighted.reshape(-1, k).T @ self.rows.reshape(-1, k + 1)[:, :-1]
 
 
 def between_neighbours(network: Network, scores: Array) -> Array:
-    """The sum of s_i s_j' over distinct units within two links, or one if they are too many; zero
-    on a dense network, where each pair's dependence is slight."""
+    """Return the sum of s_i s_j' over distinct units that are within two links of each other.
+
+    Use one link if that gives too many pairs. Return zero on a dense network, where each pair's
+    dependence is slight.
+    """
     links = (abs(network.W) + abs(network.transpose) + sparse.eye_array(network.n)).tocsr()
     most = network.n * max(network.n**0.5, 25)
     near = square_if_cheap(links, min(4 * most, 3e8))
@@ -77,19 +83,21 @@ def between_neighbours(network: Network, scores: Array) -> Array:
 
 
 def widened(covariance: Array, more: Array) -> Array:
-    """Their sum, in those directions where that is larger. Sums over neighbours are noisy, and
-    fitting biases them down."""
+    """Add `more` to `covariance`, but only in the directions where that increases it.
+
+    Sums over neighbours are noisy, and fitting biases them down.
+    """
     values, vectors = np.linalg.eigh(
         covariance / np.outer(*[sd := np.sqrt(np.diag(covariance))] * 2)
     )
     root = sd[:, None] * vectors * np.sqrt(values.clip(1e-14))
     inverse = np.linalg.inv(root)
-    gains, turn = np.linalg.eigh(inverse @ more @ inverse.T)
-    return covariance + (root @ turn * gains.clip(0)) @ (root @ turn).T
+    increases, rotation = np.linalg.eigh(inverse @ more @ inverse.T)
+    return covariance + (root @ rotation * increases.clip(0)) @ (root @ rotation).T
 
 
 def return_shares(network: Network, units: Array | slice = slice(None)) -> Array:
-    """How tr G is shared among these units, with mean one: by (W^2)_ii, the first term of G_ii."""
+    """Return these units' shares of tr G, with mean one, from (W^2)_ii, G_ii's leading term."""
     if "returns" not in network.memo:
         network.memo["returns"] = abs(network.W.multiply(network.transpose)).sum(axis=1)
     returns = network.memo["returns"][units]

@@ -1,6 +1,8 @@
-"""The matrices of the scores, as products with vectors. With S = I - rho W and R = I - lam M:
+"""Multiply vectors by the matrices G and T that appear in the likelihood's scores.
 
-G = R W S^-1 R^-1   for rho,        T = M R^-1   for lam.
+With S = I - rho W and R = I - lam M, they are
+
+    G = R W S^-1 R^-1   for rho,        T = M R^-1   for lam.
 """
 
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ from bayesar.linalg.solve import Resolvent
 
 @dataclass(frozen=True)
 class Multipliers:
-    """`order` replaces each inverse by its power series up to that power."""
+    """G and T at a point. If `order` is given, each inverse is its power series to that order."""
 
     problem: Problem
     point: Point
@@ -23,7 +25,7 @@ class Multipliers:
 
     @cached_property
     def inverses(self) -> dict[str, Resolvent]:
-        """At the point, or just inside the stable interval for a value that is outside it."""
+        """S^-1 and R^-1, by parameter. A value outside the stable interval is moved inside it."""
         result = {}
         for name, engine in self.problem.engines.items():
             value, radius = getattr(self.point, name), engine.network.radius
@@ -36,13 +38,13 @@ class Multipliers:
         return (network.transpose if transpose else network.W) @ V
 
     def shift(self, name: str, V: Array, transpose: bool = False) -> Array:
-        """S V or R V; V itself for a parameter that the model lacks."""
+        """Return S V for "rho" or R V for "lam", or V itself if the model lacks that parameter."""
         if name not in self.inverses:
             return V
         return V - self.inverses[name].rho * self.lag(name, V, transpose)
 
     def unshift(self, name: str, V: Array, transpose: bool = False) -> Array:
-        """S^-1 V or R^-1 V, likewise."""
+        """Return S^-1 V for "rho" or R^-1 V for "lam", or V if the model lacks that parameter."""
         if name not in self.inverses:
             return V
         if self.order is None:
@@ -55,7 +57,7 @@ class Multipliers:
         return total
 
     def times(self, name: str, V: Array, transpose: bool = False) -> Array:
-        """G V for "rho", and T V for "lam"."""
+        """Return G V for "rho", or T V for "lam"."""
         networks = {engine.network for engine in self.problem.engines.values()}
         if name == "lam" or (self.order is None and len(networks) == 1):  # Then R cancels.
             return self.lag(name, self.unshift(name, V, transpose), transpose)

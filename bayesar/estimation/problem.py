@@ -1,7 +1,8 @@
-"""The model y = rho W y + X beta + u, u = lam M u + e, with its data compressed once.
+"""Define the data, the parameters and the result that the point estimators share.
 
-The errors are e = (Z - lam M Z) (-beta, -rho, 1) for Z = [X, Wy, y]. So the R factor of [Z, MZ]
-gives every sum of squares in O(p^2), whatever n is. SAR has no lam, and SEM has no rho.
+The model is y = rho W y + X beta + u with u = lam M u + e. SAR has no lam, and SEM has no rho. The
+errors are e = (Z - lam M Z) (-beta, -rho, 1) for Z = [X, Wy, y], so one QR decomposition of [Z, MZ]
+gives every sum of squares in O(p^2), whatever n is.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,7 @@ from bayesar.linalg.qr import r_factor, triangle
 
 @dataclass(frozen=True)
 class Compressed:
-    """Short stand-ins for Z and MZ, with the same inner products."""
+    """Sufficient statistics: small matrices with the same inner products as Z and MZ."""
 
     plain: Array
     lagged: Array
@@ -33,7 +34,7 @@ class Compressed:
         return Compressed(*np.hsplit(r_factor([Z, M @ Z]), 2))
 
     def filtered(self, lam: Any) -> Array:
-        """The R factor of Z - lam M Z, for each lam."""
+        """Return the R factor of Z - lam M Z, for each lam."""
         lam = np.asarray(lam, dtype=float)[..., None, None]
         return triangle(self.plain - lam * self.lagged)
 
@@ -43,7 +44,7 @@ class Compressed:
 
 
 def least_sum_of_squares(R: Array, rho: Any) -> Array:
-    """The sum of squared errors at the best beta, from `Compressed.filtered`."""
+    """Return the sum of squared errors, minimised over beta. R is from `Compressed.filtered`."""
     return (R[..., -2, -1] - rho * R[..., -2, -2]) ** 2 + R[..., -1, -1] ** 2
 
 
@@ -51,7 +52,7 @@ def least_sum_of_squares(R: Array, rho: Any) -> Array:
 class Problem:
     X: Array
     y: Array
-    #: The log-determinant engine, and through it the network, of "rho", of "lam", or of both.
+    #: The log-determinant engine, which also holds the network, for "rho", "lam" or both.
     engines: dict[str, Engine]
     intercept: int | None = None
 
@@ -81,7 +82,7 @@ class Problem:
         return Compressed.of(self.Z, self.M)
 
     def filter(self, lam: float, V: Array) -> Array:
-        """(I - lam M) V."""
+        """Return (I - lam M) V."""
         return V if self.M is None else V - lam * (self.M @ V)
 
     def disturbances(self, rho: float, beta: Array) -> Array:
@@ -91,14 +92,14 @@ class Problem:
         return self.filter(point.lam, self.disturbances(point.rho, point.beta))
 
     def point(self, rho: float = 0.0, lam: float = 0.0, beta: Array | None = None) -> "Point":
-        """These values, with the likelihood's best beta (unless it is given) and sigma2."""
+        """Complete a point with the maximum likelihood sigma2, and beta unless it is given."""
         if beta is None:
             beta = self.compressed.coefficients(rho, lam)
         errors = self.compressed.filtered(lam) @ np.append(-beta, [-rho, 1])
         return Point(float(rho), float(lam), beta, float(errors @ errors) / self.n)
 
     def outside(self, point: "Point") -> list[str]:
-        """The spatial parameters that are not inside their stable intervals."""
+        """Return the names of the spatial parameters that are not inside their stable intervals."""
         return [
             name
             for name, engine in self.engines.items()
@@ -126,8 +127,8 @@ class Fit:
     """What every estimator returns. Parameters are ordered rho, lam, beta, sigma2 or `others`."""
 
     point: Point
-    #: Called when standard errors are first wanted. It gives the covariance, and the relative
-    #: error that estimated traces leave in the standard errors.
+    #: Returns the covariance, and the relative error that estimated traces leave in the standard
+    #: errors. It is not called until standard errors are needed.
     covariance: Callable[[], tuple[Array, float]]
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -135,7 +136,7 @@ class Fit:
     details: dict[str, Any] = field(default_factory=dict)
     #: The parameters that take the place of sigma2, by label, in a model that has none.
     others: dict[str, float] | None = None
-    #: The log-likelihood and a bound on its error, where it is not that of independent normals.
+    #: Returns the log-likelihood and an error bound, if it is not that of independent normals.
     log_likelihood: Callable[[], tuple[float, float]] | None = None
-    #: A bootstrap's replicates less the estimate, a row each, with the spread of the covariance.
+    #: Bootstrap replicates minus the estimate, a row each, rescaled to the standard errors.
     deviations: Array | None = None

@@ -1,15 +1,16 @@
-"""Covariances of estimators that are linear-quadratic forms in the errors, to first order.
+"""Compute sandwich covariances of estimators that are linear-quadratic forms in the errors.
 
-With e the errors in units of sigma, every estimator here is, up to a constant, a matrix times
+Let e be the errors in units of sigma. To first order, each estimator is a constant plus a matrix
+(its influence matrix) times
 
     (e'A_1 e, ..., e'A_a e,   b_1'e, ..., b_k'e,   e'e)
 
-for symmetric A_j. The covariance of that vector is Theorem 1 of Liang and Zou, "Quasi-score
-matching estimation for spatial autoregressive model with random weights matrix and regressors".
-An estimator supplies the A_j, the b_j and the matrix, which is called its influence.
+for symmetric A_j. An estimator supplies the A_j, the b_j and the influence matrix. The covariance
+of that vector is Theorem 1 of Liang and Zou, "Quasi-score matching estimation for spatial
+autoregressive model with random weights matrix and regressors".
 
-Coefficients are handled as U beta / sigma, where (I - lam M) X = Q U, and the variance as a
-multiple of its estimate. Then nothing depends on the units or the conditioning of the data.
+Coefficients are standardised as U beta / sigma, where (I - lam M) X = Q U, and the variance as a
+multiple of its estimate. Then nothing depends on the scale or the conditioning of the data.
 """
 
 from collections.abc import Callable
@@ -24,14 +25,14 @@ from bayesar.estimation.problem import Point, Problem
 from bayesar.linalg import Array
 from bayesar.linalg.probes import Images, Traces, covariance_from_traces
 
-#: Normal; independent with one distribution; or independent with variances of their own. The last
-#: needs every A_j to have a zero diagonal.
+#: The errors are assumed normal, independent and identically distributed, or independent with
+#: unequal variances. The last needs every A_j to have a zero diagonal.
 Errors = Literal["normal", "iid", "heteroskedastic"]
 
 
 @dataclass(frozen=True)
 class Standardised:
-    """A problem at a point, in the units above."""
+    """A problem at a parameter point, standardised as the module's docstring describes."""
 
     problem: Problem
     point: Point
@@ -65,7 +66,7 @@ class Standardised:
         return np.column_stack([*columns, self.Q])
 
     def with_variance(self, influence: Array) -> Array:
-        """Add the influence of sigma2 = mean(errors^2) to that of the other parameters."""
+        """Append a row for sigma2 = mean(errors^2) to the other parameters' influence matrix."""
         last = -2 * (self.e @ self.slopes) @ influence
         last[-1] += 1
         return np.vstack([influence, last / self.problem.n])
@@ -79,10 +80,10 @@ class Standardised:
         seed: int,
         target: float = 0.004,
     ) -> tuple[Array, float]:
-        """The covariance in the data's own units, and the relative error of its SEs.
+        """Return the covariance in the data's units, and the relative Monte Carlo error of its SEs.
 
-        `images` may end with matrices that are not among the A_j, for `influence` to read.
-        Where traces are estimated, `target` is the relative error to aim for.
+        `images` multiplies by the A_j, and then by any other matrices whose traces `influence`
+        needs. `vectors` holds the b_j. If traces are estimated, `target` is the error to aim for.
         """
         e, n, point = self.e, self.problem.n, self.point
         z = (e - e.mean()) / e.std()

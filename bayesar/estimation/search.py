@@ -1,4 +1,4 @@
-"""Every local maximum of a cheap function on a stable interval: a scan, then a zoom on each."""
+"""Find the local maxima of a cheap function on the stable interval, by a refined grid search."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesar.linalg import Array
 
-#: Dense near the ends, where the likelihood changes fastest. It stops 2e-6 short of them.
+#: The grid, for a spectral radius of one. It is densest near -1 and 1, where the likelihood changes
+#: fastest, and stops 2e-6 short of them.
 SCAN = np.tanh(np.sinh(np.linspace(-2.63, 2.63, 161)))
 _STEPS = np.linspace(0, 1, 33)
 
@@ -15,15 +16,15 @@ def at_edge(value: float, radius: float) -> bool:
     return abs(value) * radius > SCAN[-2]
 
 
-def _zoom(f: Callable[[Array], Array], scan: Array, best: Array) -> Array:
-    """The maximum between the neighbours of each scan[best]. `f` maps (..., k) to (..., k)."""
+def _refine_maximum(f: Callable[[Array], Array], scan: Array, best: Array) -> Array:
+    """Locate the maximum between the neighbours of each scan[best]. `f` keeps shape (..., k)."""
     low, high = scan[np.maximum(best - 1, 0)], scan[np.minimum(best + 1, len(scan) - 1)]
     for _ in range(3):
         step = (high - low) / (len(_STEPS) - 1)
         values = f(low[..., None] + (high - low)[..., None] * _STEPS)
         best = np.clip(values.argmax(axis=-1), 1, len(_STEPS) - 2)
         low, high = low + step * (best - 1), low + step * (best + 1)
-    # A parabola through the last three points finishes it.
+    # Finish with the vertex of a parabola through the best three points.
     left, top, right = (
         np.take_along_axis(values, best[..., None] + k, axis=-1)[..., 0] for k in (-1, 0, 1)
     )
@@ -32,28 +33,28 @@ def _zoom(f: Callable[[Array], Array], scan: Array, best: Array) -> Array:
 
 
 def highest(f: Callable[[Array], Array], radius: float) -> Array:
-    """The highest maximum of each of a batch of functions, which `f` evaluates together."""
+    """Return the global maximiser of each of a batch of functions, which `f` evaluates together."""
     scan = SCAN / radius
-    return _zoom(f, scan, f(scan).argmax(axis=-1))
+    return _refine_maximum(f, scan, f(scan).argmax(axis=-1))
 
 
 def peaks(f: Callable[[Array], Array], radius: float) -> Array:
-    """All the local maxima, the highest first. An end counts when f rises towards it."""
+    """Return all local maximisers, the highest first. An end counts if f rises towards it."""
     scan = SCAN / radius
-    found = _zoom(f, scan, prominent(f(scan), 1e-4))
+    found = _refine_maximum(f, scan, prominent(f(scan), 1e-4))
     return found[np.argsort(-f(found))]
 
 
 def prominent(heights: Array, least: float) -> Array:
-    """The positions of peaks that rise at least so far above the pass to any higher point."""
+    """Return the indices of peaks separated from any higher point by a dip of at least `least`."""
     padded = np.concatenate([[-np.inf], heights, [-np.inf]])
     candidates = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
 
-    def stands_out(k: int) -> bool:
+    def is_prominent(k: int) -> bool:
         for side in (heights[:k][::-1], heights[k + 1 :]):
             higher = np.flatnonzero(side > heights[k])
             if higher.size and side[: higher[0] + 1].min() > heights[k] - least:
                 return False
         return True
 
-    return np.array([k for k in candidates.tolist() if stands_out(k)], dtype=int)
+    return np.array([k for k in candidates.tolist() if is_prominent(k)], dtype=int)

@@ -1,7 +1,8 @@
-"""Coordinates in which the data have no units and no origins, fixed by a first sample.
+"""Transform the data to working coordinates, which are free of their location and scale.
 
-There X is orthonormal with entries of size one, and Wy and y are what X leaves of them, over the
-SD of what X and Wy leave of y. rho is unchanged.
+X becomes orthogonal, with a mean square of one in each column. Wy and y become their residuals on
+X, divided by the residual SD of y on X and Wy. rho is unchanged. The transformation is fixed by the
+first sample, so later batches can share it.
 """
 
 from dataclasses import dataclass
@@ -22,15 +23,15 @@ class Working:
     def of(Z: Array) -> "Working":
         R, (n, p) = r_factor([Z]), (len(Z), Z.shape[1] - 2)
         inverse, sd = np.linalg.inv(R[:p, :p]), np.abs(R[-1, -1]) / np.sqrt(n)
-        turn = linalg.block_diag(inverse * np.sqrt(n), np.eye(2) / sd)
-        turn[:p, p:] = -inverse @ R[:p, p:] / sd
-        return Working(turn)
+        transform = linalg.block_diag(inverse * np.sqrt(n), np.eye(2) / sd)
+        transform[:p, p:] = -inverse @ R[:p, p:] / sd
+        return Working(transform)
 
     @property
     def sd(self) -> float:
         return float(1 / self.turn[-1, -1])
 
     def back(self) -> tuple[Array, Array]:
-        """(A, b), such that A @ (working coefficients, rho) + b is (rho, beta)."""
+        """Return (A, b) such that A @ (working coefficients, rho) + b is (rho, beta)."""
         rows = np.roll(self.turn[:-1] * self.sd, 1, axis=0)
         return rows[:, :-1], -rows[:, -1]
