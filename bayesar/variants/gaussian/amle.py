@@ -1,10 +1,11 @@
-"""The approximate MLE: log|I - rho W| is replaced by -sum_{k <= order} rho^k tr(W^k) / k.
+"""Fit SAR by approximate maximum likelihood (AMLE), with a truncated log-determinant series.
 
-Fang, Lan, Pu and Zhang, "Spatial autoregressive models with generalized spatial disturbances",
-section 2.5. They choose the order by BIC = -2 l + order log(n). For positive rho every term of the
-series lowers l, so BIC alone takes the shortest series, which on a map is biased least squares.
-Their Theorem 3 needs the neglected terms to be small, so BIC here chooses among the orders at which
-they are.
+    log|I - rho W| is replaced by -sum_{k <= order} rho^k tr(W^k) / k.
+
+See Fang, Lan, Pu and Zhang, "Spatial autoregressive models with generalized spatial disturbances",
+section 2.5. They choose the order by BIC = -2 l + order log(n). For positive rho every term lowers
+l, so BIC alone takes the shortest series, which on a map is biased least squares. Their Theorem 3
+needs the omitted terms to be small, so BIC here chooses among the orders at which they are.
 """
 
 from collections.abc import Callable
@@ -46,7 +47,7 @@ Peak = TypeVar("Peak", bound=_Peak)
 
 @dataclass(frozen=True)
 class Truncated:
-    """The series for the log-determinant, called like a `Curve`."""
+    """The truncated series for the log-determinant, which can be called like a `Curve`."""
 
     traces: Array
     radius: float
@@ -58,14 +59,14 @@ class Truncated:
 
 @dataclass(frozen=True)
 class Cut:
-    """Where the series was cut, and how many standard errors that moves rho."""
+    """The order at which the series was truncated, and how many SEs truncation moves rho."""
 
     order: int
     shift: float
     by_bic: bool
 
     def noted(self, fit: Fit, other: Accuracy | None = None) -> Fit:
-        """The fit with what should be said of the cut. `other` is any further approximation."""
+        """Add notes and warnings on truncation to the fit. `other` is any further approximation."""
         warnings = list(fit.warnings)
         if self.shift > TOLERANCE["trace"]:
             warnings.append(
@@ -77,13 +78,13 @@ class Cut:
             fit,
             notes=[*fit.notes, note],
             warnings=warnings,
-            accuracy=Accuracy("truncated trace", self.shift, np.inf).plus(other),  # Judged above.
+            accuracy=Accuracy("truncated trace", self.shift, np.inf).plus(other),  # See warning.
             details=fit.details | {"order": self.order},
         )
 
 
 def without_factorising(problem: Problem) -> Problem:
-    """With the whole series, which is the yardstick for its truncations."""
+    """Return the problem with an untruncated log-determinant, to compare truncations against."""
     network = problem.engines["rho"].network
     engine = Engine(network, "eigen" if network.n <= EXACT_UP_TO else "trace")
     return replace(problem, engines={"rho": engine})
@@ -95,14 +96,17 @@ def cut_series(
     whole: tuple[float, float, Accuracy],
     peak_with: Callable[[Truncated], Peak],
 ) -> tuple[Peak, Cut]:
-    """`whole` has rho, its standard error and their accuracy, under the whole series."""
+    """Choose the order, unless it is given, and return the maximum at that order.
+
+    `whole` holds rho, its standard error and their accuracy under the untruncated series.
+    """
     if order is not None:
         order = whole_number("order", order, 1, _HIGHEST_ORDER)
     (rho, sd, accuracy), n, radius = whole, engine.network.n, engine.network.radius
     u = max(abs(rho) * radius, 0.1)
-    ample = int(np.clip(np.log(1e-4 * (1 - u) / np.sqrt(n)) / np.log(u), 8, _HIGHEST_ORDER))
-    traces = _power_traces(engine, max(ample, order or 0), accuracy.probes)
-    orders = [order] if order else range(1, ample + 1)
+    max_order = int(np.clip(np.log(1e-4 * (1 - u) / np.sqrt(n)) / np.log(u), 8, _HIGHEST_ORDER))
+    traces = _power_traces(engine, max(max_order, order or 0), accuracy.probes)
+    orders = [order] if order else range(1, max_order + 1)
     peaks = {m: peak_with(Truncated(traces[:m], radius)) for m in orders}
     shifts = {m: abs(peak.rho - rho) / sd + accuracy.shift for m, peak in peaks.items()}
     admissible = [m for m in peaks if shifts[m] <= TOLERANCE["trace"]] or [max(peaks)]
@@ -127,7 +131,7 @@ def fit_amle(
 
 
 def _power_traces(engine: Engine, order: int, probes: int) -> Array:
-    """tr(A^k) for k = 1, ..., order, with A = W / radius."""
+    """Return tr(A^k) for k = 1, ..., order, with A = W / radius."""
     network = engine.network
     if engine.method == "eigen":
         powers = (spectrum(network)[:, None] / network.radius) ** np.arange(1, order + 1)

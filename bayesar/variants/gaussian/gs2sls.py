@@ -1,4 +1,4 @@
-"""Generalised spatial two-stage least squares (Kelejian and Prucha, 1998).
+"""Fit SARAR by generalised spatial two-stage least squares (Kelejian and Prucha, 1998).
 
 2SLS gives disturbances u. With e = u - lam Mu, least squares on the three moments
 
@@ -30,24 +30,24 @@ def fit_gs2sls(problem: Problem, seed: int = 0) -> Fit:
     MV = network.W @ V
     forms = np.array([V.T @ V, MV.T @ MV, V.T @ MV])
     moments = np.column_stack([forms[:, 0, 0], -forms[:, 0, 1] - forms[:, 1, 0], forms[:, 1, 1]])
-    misfit = Polynomial(
+    objective = Polynomial(
         np.sum([np.convolve(row, row) for row in _without_variance(problem) @ moments], axis=0)
     )
-    point = instruments.estimate(float(highest(-misfit, network.radius)))
+    point = instruments.estimate(float(highest(-objective, network.radius)))
     edges = edge_warnings(problem, point, only="lam")
     covariance = partial(_covariance, instruments, point, seed)
     return Fit(point, covariance, instruments.notes, instruments.warnings + edges)
 
 
 def _without_variance(problem: Problem) -> Array:
-    """The projection of the three moments that sigma2 does not enter."""
+    """Return the projection that eliminates sigma2 from the three moments."""
     M = problem.engines["lam"].network.W
     expected = np.array([problem.n, np.square(M.data).sum(), 0.0])
     return np.eye(3) - np.outer(expected, expected) / (expected @ expected)
 
 
 def _covariance(instruments: Instruments, point: Point, seed: int) -> tuple[Array, float]:
-    """The paper's for rho and beta. That of lam allows for the first step's error as well."""
+    """Use the paper's covariance for rho and beta. For lam, add the first step's error."""
     problem = instruments.problem
     at, network = Standardised(problem, point), problem.engines["lam"].network
 
@@ -59,8 +59,10 @@ def _covariance(instruments: Instruments, point: Point, seed: int) -> tuple[Arra
     vectors, two_stage = first_step(instruments, at)
     count = vectors.shape[1]
     slopes = _without_variance(problem) @ (2 * np.array(images(at.e)) @ at.slopes)
-    moved = np.hstack([_without_variance(problem), -np.delete(slopes, 1, axis=1) @ two_stage])
-    lam = np.pad(least_squares(slopes[:, 1:2], moved)[0], (0, count + 1))
+    moment_influence = np.hstack(
+        [_without_variance(problem), -np.delete(slopes, 1, axis=1) @ two_stage]
+    )
+    lam = np.pad(least_squares(slopes[:, 1:2], moment_influence)[0], (0, count + 1))
     others = np.pad(
         instruments.influence(np.delete(at.slopes, 1, axis=1)), ((0, 0), (3 + count, 1))
     )

@@ -1,6 +1,8 @@
-"""The moments (3.8) of Jin and Lee: the likelihood's scores with their matrices held fixed.
+"""Evaluate the moments of the root estimator and the MME, and their derivatives.
 
-In the units of `sandwich`, and with G and T of `multipliers` centred, they are
+They are (3.8) of Jin and Lee (cited in `root`): the likelihood's scores with their matrices held
+fixed. In the notation of `estimation.sandwich`, and with the G and T of `estimation.multipliers`
+centred, they are
 
     rho:  e'Ge + mu'e        lam:  e'Te        beta:  Q'e.
 """
@@ -19,7 +21,7 @@ from bayesar.variants.gaussian.quadratic import Diagonal, diagonal, is_exact
 _FEWEST_PROBES = 8
 _MOST_ENTRIES = 128_000_000  # n times the number of probes.
 
-#: The SD of what estimated diagonals may add to an estimate, in its standard errors.
+#: The largest SD, in standard errors, of the noise that estimated diagonals may add to an estimate.
 TOLERANCE = 0.025
 
 
@@ -57,7 +59,7 @@ class Moments:
         }
 
     def centred(self, name: str, V: Array) -> Array:
-        """The symmetric part of G or T, centred, times V."""
+        """Multiply V by G's or T's symmetric part, with zero trace (zero diagonal if robust)."""
         centre = self.diagonals[name].values
         return (
             self.multipliers.symmetric(name, V)
@@ -66,7 +68,7 @@ class Moments:
 
     @cached_property
     def _directions(self) -> Array:
-        """e, then how it falls with each spatial parameter. beta follows rho by least squares."""
+        """e and its negative derivative in each spatial parameter, with beta refitted for rho."""
         Q, slopes = self.at.Q, self.at.slopes[:, : len(self.problem.engines)]
         follows = [name == "rho" for name in self.problem.engines]
         return np.column_stack([self.at.e, slopes - Q @ (Q.T @ slopes) * follows])
@@ -76,12 +78,12 @@ class Moments:
         return [self.centred(name, self._directions) for name in self.problem.engines]
 
     def _padded(self, quadratic: list) -> Array:
-        """Values for the quadratic moments, and zeros for the others."""
+        """Append zeros for the linear moments to values for the quadratic ones."""
         return np.array(quadratic + [0 * quadratic[0]] * self.problem.p)
 
     @cached_property
     def _linear(self) -> Array:
-        """Each moment's vector b, a column each."""
+        """The vector b of each moment's linear term b'e, a column per moment."""
         spatial = [self.multipliers.mean_lag * (name == "rho") for name in self.problem.engines]
         return np.column_stack([*spatial, self.at.Q])
 
@@ -92,34 +94,34 @@ class Moments:
 
     @cached_property
     def slopes(self) -> Array:
-        """Minus the Jacobian: Theorem 2's Gamma, estimated with no further inverse."""
+        """The negative Jacobian, which estimates Theorem 2's Gamma with no further solves."""
         quadratic = self._padded([2 * image[:, 0] for image in self._images])
         return (self._linear.T + quadratic) @ self.at.slopes
 
     @cached_property
     def inverse_slopes(self) -> Array:
-        """A pseudo-inverse, taken with the weights' units divided out."""
+        """The pseudo-inverse of `slopes`, computed with the weights' scale divided out."""
         radii = [engine.network.radius for engine in self.problem.engines.values()]
         units = np.append(np.multiply(radii, np.sqrt(self.problem.n)), np.ones(self.problem.p))
         return np.linalg.pinv(self.slopes / np.outer(units, units)) / np.outer(units, units)
 
     def curvature(self, k: int) -> Array:
-        """Each moment's coefficient on the square of a step in the k-th spatial parameter."""
+        """Return each moment's coefficient on the square of a step in spatial parameter k."""
         direction = self._directions[:, k + 1]
         return self._padded([direction @ image[:, k + 1] for image in self._images])
 
     @cached_property
     def shift(self) -> float:
-        """The SD of what the probes add to the estimate, in its standard errors."""
+        """The SD of the Monte Carlo noise in the estimate, in standard errors."""
         sums = np.array([diagonal.sums for diagonal in self.diagonals.values()])
         noise = sums - sums.mean(axis=1, keepdims=True)
         k, batches = noise.shape
-        # Near enough, the estimate's covariance is the inverse of `slopes`.
+        # The inverse of `slopes` approximates the estimate's covariance well enough here.
         distances = np.sum(noise * (self.inverse_slopes[:k, :k] @ noise), axis=0)
         return float(np.sqrt(np.abs(distances).sum() / (batches * (batches - 1))))
 
     def accurate(self) -> "Moments":
-        """The same, with as many probes as the tolerance takes, if they can be afforded."""
+        """Return a copy with enough probes to meet the tolerance, or as many as are affordable."""
         n, most = self.problem.n, max(_MOST_ENTRIES // self.problem.n, _FEWEST_PROBES)
         if is_exact(n, self.probes) or self.shift <= TOLERANCE or self.probes >= most:
             return self
@@ -127,11 +129,11 @@ class Moments:
         return replace(self, probes=needed).accurate()
 
     def for_covariance(self, point: Point) -> "Moments":
-        """At the final estimate. Noise in the centring hardly moves a standard error."""
+        """Move to the final estimate, with fewer probes: their noise hardly affects an SE."""
         return replace(self, point=point, probes=min(self.probes, 128 if self.robust else 8))
 
     def covariance(self) -> tuple[Array, float]:
-        """Theorem 2: Gamma^-1 (Omega + Delta) Gamma^-T."""
+        """Return the covariance of Theorem 2, Gamma^-1 (Omega + Delta) Gamma^-T, and its error."""
         names, k = list(self.problem.engines), len(self.problem.engines)
         inverse = np.linalg.inv(self.slopes)
         influence = self.at.with_variance(
@@ -146,6 +148,6 @@ class Moments:
         )
 
     def remarks(self) -> tuple[list[str], list[str]]:
-        """Notes and warnings on the probes' error."""
+        """Return notes and warnings on the Monte Carlo error."""
         text = f"Estimated diagonals add noise of about {self.shift:.1g} SE to the estimate."
         return ([], [text]) if self.shift > 4 * TOLERANCE else ([text] if self.shift else [], [])

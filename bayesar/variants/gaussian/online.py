@@ -1,6 +1,7 @@
-"""The per-unit scores of SAR and SEM, and of 2SLS, taken a batch at a time (Luan, chapter 2).
+"""Feed the per-unit scores of SAR, SEM or 2SLS to SGD, one batch of units at a time.
 
-With e the unit's error, s the spatial parameter and G = W (I - s W)^-1, the likelihood's are
+See chapter 2 of Luan (cited in `estimation.descent`). With e the unit's error, s the spatial
+parameter and G = W (I - s W)^-1, the likelihood's scores are
 
     beta:  x e        s:  (Wy) e - sigma2 G_ii        sigma2:  e^2 - sigma2,
 
@@ -34,7 +35,7 @@ class Batch:
     more: Array | None
     #: Each unit's share of tr G, with mean one.
     shares: Array
-    #: From s to these units' mean G_ii and mean (GG)_ii.
+    #: Maps s to these units' mean G_ii and mean (GG)_ii.
     traces: Callable[[float], tuple[float, float]]
     radius: float
 
@@ -42,7 +43,7 @@ class Batch:
 def columns_for(
     kind: str, X: Array, y: Array, W: sparse.csr_array, intercept: int | None
 ) -> tuple[Array, Array | None]:
-    """A batch's `Z` and `more`. `kind` is "sar", "sem" or "2sls"."""
+    """Return a batch's `Z` and `more`. `kind` is "sar", "sem" or "2sls"."""
     Z = np.column_stack([X, 0 * y if kind == "sem" else W @ y, y])
     if kind != "2sls":
         return Z, W @ Z if kind == "sem" else None
@@ -52,14 +53,14 @@ def columns_for(
 
 @dataclass
 class Online:
-    """theta is (working coefficients, s, working sigma2)."""
+    """The state of a streaming fit, in theta = (working coefficients, s, working sigma2)."""
 
     kind: str
     working: Working
-    #: For 2SLS, the instruments that are used, and the R factor of those and Wy so far.
+    #: For 2SLS, the indices of the instruments in use, and the running R factor of those and Wy.
     instruments: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     first_stage: Array = field(default_factory=lambda: np.zeros((0, 1)))
-    #: The sum of the covariances between units, over sigma2^2.
+    #: The sum of the covariances between different units' scores for s, divided by sigma2^2.
     between: float = 0.0
     descent: Descent = field(init=False)
 
@@ -75,15 +76,17 @@ class Online:
                     "This method needs instruments for Wy, and the lags of the covariates add "
                     "nothing to them. Add a covariate that varies between neighbours, or use 'sgd'."
                 )
-        terms_at = self._prepared(batch)
+        terms_at = self._terms_function(batch)
         pilot, rest = pilot_first((batch.Z @ self.working.turn)[:, :p], p + 2, rng)
-        theta = self._solved(lambda anchor: terms_at(pilot, anchor), p, batch.radius)
+        theta = self._solve_pilot(lambda anchor: terms_at(pilot, anchor), p, batch.radius)
         self.descent = Descent.start(terms_at(pilot, theta), theta, replicates, rng)
         self._descend(batch, terms_at, rest)
         return self
 
     def take(self, batch: Batch) -> None:
-        self._descend(batch, self._prepared(batch), self.descent.rng.permutation(len(batch.Z)))
+        self._descend(
+            batch, self._terms_function(batch), self.descent.rng.permutation(len(batch.Z))
+        )
 
     def _descend(self, batch: Batch, terms_at: Callable, units: Array) -> None:
         self.descent.take(terms_at, units)
@@ -95,11 +98,11 @@ class Online:
                 "first; or use an exact method."
             )
         if self.kind != "2sls":
-            g, square = batch.traces(_inside(s, batch.radius))
+            g, square = batch.traces(_clip_to_stable(s, batch.radius))
             self.between += float(len(batch.Z) * square - g**2 * batch.shares @ batch.shares)
 
-    def _solved(self, terms_at: Callable[[Array], Terms], p: int, radius: float) -> Array:
-        """Newton's method, kept inside the stable interval."""
+    def _solve_pilot(self, terms_at: Callable[[Array], Terms], p: int, radius: float) -> Array:
+        """Solve the pilot sample's equations by Newton's method, within the stable interval."""
         theta = np.append(np.zeros(p + 1), 1.0)
         with suppress(np.linalg.LinAlgError):
             for _ in range(100):
@@ -117,7 +120,7 @@ class Online:
             "interval. Check the model and the weights with the method 'qmle'."
         )
 
-    def _prepared(self, batch: Batch) -> Callable[[Array, Array], Terms]:
+    def _terms_function(self, batch: Batch) -> Callable[[Array, Array], Terms]:
         Z, kind = batch.Z @ self.working.turn, self.kind
         other = Z if batch.more is None else batch.more
         if kind == "sem":
@@ -129,22 +132,22 @@ class Online:
 
         def terms_at(units: Array, anchor: Array) -> Terms:
             beta, s, sigma2 = anchor[:-2], anchor[-2], anchor[-1]
-            own, size = Z[units], len(anchor)
-            if kind == "sem":  # The error is bilinear. Its tangent has the form of SAR's.
-                lagged, s = other[units], _inside(s, batch.radius)
-                own = own - s * lagged
-                own[:, -2] = lagged[:, -1] - lagged[:, :-2] @ beta
-                own[:, -1] += s * own[:, -2]
-            directions, rows = np.zeros((len(own), 3, size)), np.zeros((len(own), 3, size + 1))
-            directions[:, 0, :-1] = own[:, :-1]
-            rows[:, 0, :-2], rows[:, 0, -1] = -own[:, :-1], own[:, -1]
+            data, size = Z[units], len(anchor)
+            if kind == "sem":  # The error is bilinear. Linearised, it has the form of SAR's.
+                lagged, s = other[units], _clip_to_stable(s, batch.radius)
+                data = data - s * lagged
+                data[:, -2] = lagged[:, -1] - lagged[:, :-2] @ beta
+                data[:, -1] += s * data[:, -2]
+            directions, rows = np.zeros((len(data), 3, size)), np.zeros((len(data), 3, size + 1))
+            directions[:, 0, :-1] = data[:, :-1]
+            rows[:, 0, :-2], rows[:, 0, -1] = -data[:, :-1], data[:, -1]
             e = rows[:, 0] @ np.append(anchor, 1)
             directions[:, 1, -1], rows[:, 1] = 1, 2 * e[:, None] * rows[:, 0]
             rows[:, 1, -2], rows[:, 1, -1] = -1, rows[:, 1, -1] - e**2
             if kind == "2sls":
                 directions[:, 0, -2] = other[units]
             else:
-                g, slope = batch.traces(s := _inside(s, batch.radius))
+                g, slope = batch.traces(s := _clip_to_stable(s, batch.radius))
                 directions[:, 2, -2] = batch.shares[units]
                 rows[:, 2, -3:] = -sigma2 * slope, -g, sigma2 * slope * s
             return Terms(directions, rows)
@@ -157,15 +160,15 @@ class Online:
         return float(np.mean(lags**2) / self.first_stage[-1, -1] ** 2 * self.descent.count)
 
     def back(self) -> tuple[Array, Array]:
-        """(A, b), such that A @ theta + b is (s, beta, sigma2)."""
+        """Return (A, b) such that A @ theta + b is (s, beta, sigma2)."""
         A, b = self.working.back()
         return linalg.block_diag(A, self.working.sd**2), np.append(b, 0)
 
     def neighbours_covariance(self) -> Array:
-        """What the scores' covariance between units adds to that of theta."""
-        pull = np.linalg.inv(self.descent.curvature)[:, -2]
-        return self.between * self.descent.averages[-1, 0] ** 2 * np.outer(pull, pull)
+        """Return what dependence between units' scores adds to the covariance of theta."""
+        influence = np.linalg.inv(self.descent.curvature)[:, -2]
+        return self.between * self.descent.averages[-1, 0] ** 2 * np.outer(influence, influence)
 
 
-def _inside(s: float, radius: float) -> float:
+def _clip_to_stable(s: float, radius: float) -> float:
     return float(np.clip(s, -_EDGE / radius, _EDGE / radius))

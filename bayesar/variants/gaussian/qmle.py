@@ -1,6 +1,7 @@
-"""The quasi-maximum likelihood estimator of SAR, SEM and SARAR (Lee, 2004).
+"""Fit SAR, SEM and SARAR by quasi-maximum likelihood (Lee, 2004).
 
-In the units of `sandwich`, with mu = R W S^-1 X beta / sigma, the scores are, less their means,
+In the notation of `estimation.sandwich` and `estimation.multipliers`, and with mu = R W S^-1 X
+beta / sigma, the scores minus their means are
 
     rho:  e'Ge + mu'e        lam:  e'Te        beta:  Q'e        sigma2:  e'e / 2.
 """
@@ -24,13 +25,13 @@ from bayesar.linalg.logdet import WeightedPoints
 from bayesar.linalg.probes import Traces
 
 _COVARIANCES: dict[str, Errors] = {"information": "normal", "sandwich": "iid"}
-CLOSE_RIVAL = 10.0  # In log-likelihood.
+CLOSE_RIVAL = 10.0  # Warn of a second local maximum within this much log-likelihood.
 
 
 def maximise(
     problem: Problem, correction: Callable = np.zeros_like
 ) -> tuple[list[Maximum], ConcentratedLikelihood, Accuracy]:
-    """The likelihood's maxima, on log-determinants that are refined there."""
+    """Find the likelihood's local maxima, refining the log-determinants around them."""
 
     def search(
         curves: list[Curve],
@@ -76,12 +77,12 @@ def edge_warnings(problem: Problem, point: Point, only: str | None = None) -> li
 
 
 def rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list[str]]:
-    """Notes on the lesser maxima, and warnings of those that come close."""
+    """Return notes on the other local maxima, and warnings for those nearly as high as the best."""
     notes: list[str] = []
     warnings: list[str] = []
-    for rival in maxima[1:]:
-        place = ", ".join(f"{name} = {getattr(rival, name):.3f}" for name in problem.engines)
-        gap = maxima[0].height - rival.height
+    for other in maxima[1:]:
+        place = ", ".join(f"{name} = {getattr(other, name):.3f}" for name in problem.engines)
+        gap = maxima[0].height - other.height
         text = f"The likelihood has another local maximum at {place}, "
         text += f"{'lower' if gap > 0 else 'higher'} by about {abs(gap):.3g}."
         if gap < CLOSE_RIVAL:
@@ -94,11 +95,11 @@ def rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list
 def likelihood_covariance(
     problem: Problem, point: Point, errors: Errors, seed: int
 ) -> tuple[Array, float]:
-    """The inverse of the expected information; for non-normal errors, the sandwich on it."""
+    """Return the inverse expected information, or for non-normal errors the sandwich covariance."""
     at, multipliers = Standardised(problem, point), Multipliers(problem, point)
     k, p = len(problem.engines), problem.p
-    # Far from zero, the mean lag is nearly the intercept. So the coefficients take their part of
-    # it, and give it back after the inversion.
+    # When y has a large mean, the mean lag is nearly collinear with the intercept. So project X out
+    # of it before inverting, and undo that afterwards.
     shear = np.eye(k + p + 1)
     shear[k:-1, 0] = -at.Q.T @ multipliers.mean_lag
     vectors = np.column_stack([multipliers.mean_lag + at.Q @ shear[k:-1, 0], at.Q])

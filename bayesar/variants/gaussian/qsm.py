@@ -1,11 +1,11 @@
-"""Quasi-score matching: SAR without a determinant.
+"""Fit SAR by quasi-score matching (QSM), which needs no determinant.
 
 Liang and Zou, "Quasi-score matching estimation for spatial autoregressive model with random weights
 matrix and regressors". With S = I - rho W, it minimises their (2.12),
 
     D = -tr(S'S) / sigma2 + |S'(S y - X beta)|^2 / (2 sigma2^2).
 
-S'(S y - X beta) is SARAR's error with M = W' and lam = rho, so the same compression serves.
+S'(S y - X beta) is SARAR's error with M = W' and lam = rho, so `Compressed` applies to it too.
 """
 
 from functools import partial
@@ -23,14 +23,14 @@ from bayesar.variants.gaussian.qmle import edge_warnings
 
 
 def fit_qsm(problem: Problem, seed: int = 0) -> Fit:
-    """Equation (2.13), with the covariance of Theorem 3."""
+    """Return the estimate of equation (2.13), with the covariance of Theorem 3."""
     point = _minimise(problem)
     covariance = partial(_covariance, problem, point, False, seed)
     return Fit(point, covariance, warnings=_warnings(problem, point))
 
 
 def fit_qsm_improved(problem: Problem, seed: int = 0) -> Fit:
-    """QSM's rho with the likelihood's beta and sigma2 (section 3.3), and Theorem 4's covariance."""
+    """Refit beta and sigma2 by likelihood at QSM's rho (section 3.3; covariance in Theorem 4)."""
     point = problem.point(_minimise(problem).rho)
     covariance = partial(_covariance, problem, point, True, seed)
     return Fit(point, covariance, warnings=_warnings(problem, point))

@@ -1,7 +1,7 @@
-"""Diagonals of the matrices in quadratic moments, which must be taken out to centre them.
+"""Compute the diagonals that centre quadratic moments, and solve quadratic equations.
 
-A moment e'Ae has mean zero if A has a zero trace; or with unequal variances a zero diagonal.
-The low powers of W make most of such a diagonal, and are exact. Probes estimate what is left.
+A moment e'Ae has mean zero if A has a zero trace or, under heteroskedasticity, a zero diagonal. Low
+powers of W make up most of A's diagonal and are computed exactly. Probes estimate the rest.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _BATCHES = 8
 @dataclass(frozen=True)
 class Diagonal:
     values: Array
-    #: For each batch of probes, the weighted sum of its own estimate. Their spread is the error.
+    #: A weighted sum of the estimate from each batch of probes. Their spread measures the error.
     sums: Array
 
 
@@ -37,7 +37,7 @@ def diagonal(
     probes: int,
     seed: int,
 ) -> Diagonal:
-    """The diagonal of the matrix that `times` applies, which is near sum_k leading[k] W^(k + 1)."""
+    """Estimate diag(A), where `times` applies A and sum_k leading[k] W^(k + 1) approximates it."""
     n, W = network.n, network.W
     if is_exact(n, probes):
         parts = run_all(
@@ -56,10 +56,10 @@ def diagonal(
         total = np.zeros(n)
         for start in range(0, width, step):
             Z = random_signs(n, min(step, width - start), 3, seed, k, start)
-            near = np.zeros_like(Z)
+            approximation = np.zeros_like(Z)
             for coefficient in leading[::-1]:
-                near = W @ (near + coefficient * Z)
-            total += np.einsum("ij,ij->i", Z, times(Z) - near)
+                approximation = W @ (approximation + coefficient * Z)
+            total += np.einsum("ij,ij->i", Z, times(Z) - approximation)
         return total / width
 
     rest = np.array(run_all(batch, range(_BATCHES), "Centring the moments", threads=n > 50_000))
@@ -67,7 +67,7 @@ def diagonal(
 
 
 def power_diagonals(network: Network) -> Array:
-    """The diagonals of W and W^2, and of W^3 and W^4 where they are cheap."""
+    """Return the diagonals of W and W^2, and of W^3 and W^4 if they are cheap."""
     if "diagonals" not in network.memo:
         A = network.spectral_form  # Its powers have the same diagonals as W's.
         AT = A if network.similar else network.transpose
@@ -80,7 +80,7 @@ def power_diagonals(network: Network) -> Array:
 
 
 def roots(a: float, b: float, c: float) -> tuple[float, float]:
-    """Those of a x^2 + b x + c, the nearer to zero first; the vertex twice if they are complex."""
+    """Solve a x^2 + b x + c = 0, nearest zero first. Complex roots give the vertex twice."""
     discriminant = b * b - 4 * a * c
     if discriminant < 0:
         return -b / (2 * a), -b / (2 * a)

@@ -1,10 +1,10 @@
-"""The efficient root estimator, for SAR, SEM and SARAR.
+"""Fit SAR, SEM and SARAR by the closed-form, asymptotically efficient root estimator.
 
 Jin and Lee, "Asymptotically efficient root estimators for spatial autoregressive models with
 spatial autoregressive disturbances", section 3. The errors are linear in each spatial parameter
 alone, so each of the `Moments` is quadratic in it.
 
-The paper holds beta at its initial estimate while rho moves. Here beta follows by least squares,
+The paper holds beta at its initial estimate while rho moves. Here least squares refits beta,
 which is the same estimator in orthogonal coordinates. The limit distribution is the same, but the
 paper's quadratic term grows with the square of the mean of y, and then its roots can be complex
 even with thousands of units. In these coordinates a shift of y changes nothing.
@@ -44,8 +44,10 @@ def fit_root(
 
 
 def _step(moments: Moments, k: int) -> tuple[float, bool]:
-    """From the initial estimate to the root of the C(alpha) moment, (3.9) or (3.11), which is the
-    combination of the moments that no other parameter moves. Also whether the roots are real.
+    """Return the step from the initial estimate to the root, and whether the roots are real.
+
+    The equation is the C(alpha) moment, (3.9) or (3.11): the combination of the moments that is
+    insensitive to the other parameters.
 
     The paper's d is minus that moment's slope at the initial estimate, so the root that its rules
     (3.10) and (3.12) choose by the sign of d is the one on the same branch: the nearer.

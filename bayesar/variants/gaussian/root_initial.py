@@ -1,9 +1,8 @@
-"""The initial estimator of Jin and Lee, "Asymptotically efficient root estimators for spatial
-autoregressive models with spatial autoregressive disturbances", section 2.
+"""Compute the consistent initial estimate from which the root estimator starts.
 
-2SLS gives rho, beta and the disturbances u. For P with a zero diagonal, (u - lam Mu)'P(u - lam Mu)
-has mean zero and is quadratic in lam (2.2). Of its two roots, the consistent one is that which two
-different matrices P share.
+See section 2 of Jin and Lee (cited in `root`). 2SLS gives rho, beta and the disturbances u. For P
+with a zero diagonal, (u - lam Mu)'P(u - lam Mu) has mean zero and is quadratic in lam (2.2). Of its
+two roots, the consistent one is the root that two different matrices P share.
 """
 
 from dataclasses import dataclass
@@ -51,7 +50,7 @@ class MomentMatrix:
 
 
 def initial_point(instruments: Instruments) -> tuple[Point, MomentMatrix | None]:
-    """The estimate, and the matrix whose root was taken. SAR has no lam, so this is its 2SLS."""
+    """Return the estimate and the P whose root was used. For SAR, that is 2SLS and None."""
     problem, first = instruments.problem, instruments.estimate()
     if problem.M is None:
         return first, None
@@ -91,7 +90,7 @@ def vertex_warning(name: str) -> str:
 
 
 def first_step(instruments: Instruments, at: Standardised) -> tuple[Array, Array]:
-    """Vectors b, and the influence of b'e on the 2SLS (rho, beta) of the unfiltered data."""
+    """Return vectors b, and the influence of b'e on the unfiltered 2SLS estimate of (rho, beta)."""
     vectors = Multipliers(at.problem, at.point).unshift("lam", instruments.basis, transpose=True)
     problem = at.problem
     slopes = np.column_stack([problem.Wy / at.point.sigma, at.unfiltered_Q])

@@ -1,4 +1,4 @@
-"""Estimates by averaged SGD (see `descent` and `online`), for data that fit in memory."""
+"""Fit data that are held in memory by averaged SGD (see `estimation.descent` and `online`)."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,10 +19,11 @@ from bayesar.variants.gaussian.two_stage import Instruments
 
 _INTERVALS = ("dependent", "independent")
 _MOST_REPLICATES = 10_000
-_FAR = 3.0  # Standard errors from where the average should be.
+_MOST_DISTANCE = 3.0  # Warn if SGD ends this many standard errors from the root of its equations.
 
 
 def checked(replicates: int, intervals: str) -> int:
+    """Validate both options, and return the number of replicates."""
     if not isinstance(intervals, str) or intervals not in _INTERVALS:
         raise unknown("kind of intervals", intervals, _INTERVALS)
     return whole_number("replicates", replicates, 10, _MOST_REPLICATES)
@@ -53,7 +54,7 @@ def one_pass(problem: Problem, replicates: int, seed: int) -> tuple[Online, Accu
 def fit_2sls_sgd(
     problem: Problem, replicates: int = 200, intervals: str = "dependent", seed: int = 0
 ) -> Fit:
-    """Its scores are uncorrelated between units, so both kinds of interval are the same."""
+    """Fit 2SLS by SGD. Its scores are uncorrelated between units, so `intervals` has no effect."""
     replicates, instruments = checked(replicates, intervals), Instruments.of(problem)
     network = problem.engines["rho"].network
     columns = columns_for("2sls", problem.X, problem.y, network.W, problem.intercept)
@@ -81,12 +82,15 @@ def online_fit(online: Online, intervals: str) -> Fit:
 def bootstrap_fit(
     point: Point, descent: Descent, A: Array, widen: Callable[[Array], Array] | None
 ) -> Fit:
-    """`A` takes changes in theta to changes in the reported parameters. `widen` adds to their
-    covariance what the bootstrap leaves out."""
+    """Build a Fit whose covariance comes from the bootstrap paths.
+
+    `A` maps changes in theta to changes in the reported parameters. `widen` adds the covariance
+    that the bootstrap leaves out.
+    """
     estimate, paths = np.hsplit(descent.averages, [1])
     deviations = (A @ (paths - estimate)).T
-    own = np.atleast_2d(np.cov(deviations.T))
-    covariance = widen(own) if widen else own
+    bootstrap = np.atleast_2d(np.cov(deviations.T))
+    covariance = widen(bootstrap) if widen else bootstrap
     se, replicates = np.sqrt(np.abs(np.diag(covariance))), len(deviations)
     distance = float(np.max(np.abs(A @ (estimate[:, 0] - descent.solution)) / se))
     warnings = [
@@ -100,7 +104,7 @@ def bootstrap_fit(
             f"One pass, which ended {distance:.1g} SE from the solution of its equations. "
             f"{replicates:,} replicates add up to {(2 * replicates) ** -0.5:.0%} of error to SEs."
         ],
-        warnings if distance > _FAR else [],
+        warnings if distance > _MOST_DISTANCE else [],
         details={"distance": distance},
-        deviations=deviations * se / np.sqrt(np.diag(own)),
+        deviations=deviations * se / np.sqrt(np.diag(bootstrap)),
     )

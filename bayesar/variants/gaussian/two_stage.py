@@ -1,4 +1,4 @@
-"""Two-stage least squares, with the instruments X, WX and W^2 X (Kelejian and Prucha, 1998).
+"""Fit two-stage least squares with the instruments X, WX, W^2 X (Kelejian and Prucha, 1998).
 
 The intercept is not lagged, and lags that repeat other instruments are dropped.
 """
@@ -14,13 +14,13 @@ from bayesar.estimation.sandwich import Standardised
 from bayesar.linalg import Array
 from bayesar.linalg.qr import independent_columns, least_squares, r_factor
 
-WEAK = 5.0  # A first-stage F statistic. Under 10 earns a note, and under this a warning.
+WEAK = 5.0  # A first-stage F statistic below this gives a warning, and one below 10 a note.
 
 
 @dataclass(frozen=True)
 class Instruments:
     problem: Problem
-    #: Orthonormal, and its first columns span X.
+    #: An orthonormal basis of the instruments, whose first columns span X.
     basis: Array
     notes: list[str]
     warnings: list[str]
@@ -59,7 +59,7 @@ class Instruments:
         return Instruments(problem, basis, notes, warnings)
 
     def estimate(self, lam: float = 0.0) -> Point:
-        """2SLS on the data times I - lam M. With no rho it is least squares."""
+        """Run 2SLS on the data filtered by I - lam M. Without rho, this is least squares."""
         problem = self.problem
         Z = self.basis.T @ problem.filter(lam, problem.Z)
         if "rho" not in problem.engines:
@@ -68,7 +68,7 @@ class Instruments:
         return problem.point(solution[-1], lam, solution[:-1])
 
     def influence(self, slopes: Array) -> Array:
-        """From basis'v to the parameters, for residuals v with these negative derivatives."""
+        """Return the influence of basis'v on the estimate, where `slopes` is -dv/d(parameters)."""
         return least_squares(self.basis.T @ slopes, np.eye(self.basis.shape[1]))
 
 

@@ -1,4 +1,6 @@
-"""Quantile SAR: y = rho W y + X beta + e, where the tau-quantile of e is zero (Luan, chapter 3).
+"""Fit quantile SAR, y = rho W y + X beta + e, where the tau-quantile of e is zero.
+
+The methods follow chapter 3 of Luan (cited in `estimation.descent`):
 
     1sqr   regresses y on X and Wy. Wy depends on e, so it is biased.
     2sqr   regresses Wy on the instruments H, and y on X and that fit (Kim and Muller, 2004).
@@ -27,7 +29,7 @@ from bayesar.variants.gaussian.two_stage import Instruments
 from bayesar.variants.quantile.regression import quantile_fit
 
 _BIASED = "This method takes Wy as exogenous, so it is biased. Use '2sqr' or 'ivqr'."
-_LEAST_IN_TAIL = 2  # Units beyond the quantile, for each coefficient.
+_LEAST_IN_TAIL = 2  # The units needed beyond the quantile, per coefficient.
 Units = Array | slice
 
 
@@ -59,7 +61,7 @@ class QuantileProblem:
 
 @dataclass(frozen=True)
 class Method:
-    """theta starts with the working coefficients and rho."""
+    """An estimator's solver and equations. theta starts with the working coefficients and rho."""
 
     solve: Callable[[QuantileProblem, Units], Array]
     terms: Callable[[QuantileProblem, Units, Array], Terms]
@@ -78,7 +80,7 @@ def _one_stage_terms(problem: QuantileProblem, units: Units, _: Array) -> Terms:
 
 
 def _two_stages(problem: QuantileProblem, units: Units) -> Array:
-    """theta ends with the second stage's coefficients, and then the first's."""
+    """Fit 2sqr. theta ends with the second stage's coefficients, and then the first stage's."""
     Z, H, tau = problem.Z[units], problem.H[units], problem.tau
     first = quantile_fit(H, Z[:, -2], tau)
     regressors = np.column_stack([Z[:, :-2], H @ first])
@@ -102,7 +104,7 @@ def _two_stage_terms(problem: QuantileProblem, units: Units, anchor: Array) -> T
     return Terms(directions, rows, problem.tau)
 
 
-def _inverse(problem: QuantileProblem, _: Units) -> Array:
+def _ivqr(problem: QuantileProblem, _: Units) -> Array:
     Z, radius = problem.Z, problem.lag.engines["rho"].network.radius
     regressors = np.column_stack([Z[:, :-2], problem.fitted_lag])
 
@@ -110,7 +112,7 @@ def _inverse(problem: QuantileProblem, _: Units) -> Array:
     def fit(rho: float) -> Array:
         return quantile_fit(regressors, Z[:, -1] - rho * Z[:, -2], problem.tau)
 
-    # The instrument's coefficient is about the distance to the root, so go a little further.
+    # Bracket the root. The instrument's coefficient is about the distance to it, so overshoot.
     low = high = problem.instruments.estimate().rho
     step = 1.3 * fit(low)[-1]
     while fit(low)[-1] * fit(high)[-1] > 0:
@@ -128,22 +130,22 @@ def _inverse(problem: QuantileProblem, _: Units) -> Array:
     return np.append(quantile_fit(Z[:, :-2], Z[:, -1] - rho * Z[:, -2], problem.tau), rho)
 
 
-def _inverse_terms(problem: QuantileProblem, units: Units, anchor: Array) -> Terms:
+def _ivqr_terms(problem: QuantileProblem, units: Units, anchor: Array) -> Terms:
     directions = np.column_stack([problem.Z[:, :-2], problem.fitted_lag])[units, None]
     return replace(_one_stage_terms(problem, units, anchor), directions=directions)
 
 
-_ONE = Method(_one_stage, _one_stage_terms, instrumented=False)
-_TWO = Method(_two_stages, _two_stage_terms)
-_INVERSE = Method(_inverse, _inverse_terms, independent=True)
+_ONE_STAGE = Method(_one_stage, _one_stage_terms, instrumented=False)
+_TWO_STAGE = Method(_two_stages, _two_stage_terms)
+_IVQR = Method(_ivqr, _ivqr_terms, independent=True)
 
 
 def _exact(method: Method) -> Callable[..., Fit]:
     def fit(problem: QuantileProblem, intervals: str = "dependent") -> Fit:
         checked(200, intervals)
-        theta = _solved(problem, method, slice(None))
+        theta = _solve_unless_tied(problem, method, slice(None))
         covariance = partial(_covariance, problem, method, intervals, theta)
-        return _noted(problem, method, theta, Fit(_point(problem, theta), covariance))
+        return _with_notes(problem, method, theta, Fit(_point(problem, theta), covariance))
 
     return fit
 
@@ -152,10 +154,12 @@ def _covariance(
     problem: QuantileProblem, method: Method, intervals: str, theta: Array
 ) -> tuple[Array, float]:
     influence = _influence(problem, method, theta)
-    return _allowing(problem, method, intervals, influence)(influence.T @ influence), 0.0
+    return _dependence_correction(problem, method, intervals, influence)(
+        influence.T @ influence
+    ), 0.0
 
 
-def _by_descent(method: Method) -> Callable[..., Fit]:
+def _by_sgd(method: Method) -> Callable[..., Fit]:
     def fit(
         problem: QuantileProblem, replicates: int = 200, intervals: str = "dependent", seed: int = 0
     ) -> Fit:
@@ -167,42 +171,44 @@ def _by_descent(method: Method) -> Callable[..., Fit]:
         # The start needs enough units beyond the quantile, and strong instruments.
         needed = int((3 * p + 1) / min(problem.tau, 1 - problem.tau))
         pilot, rest = pilot_first(problem.Z[:, :p], needed, rng)
-        theta = _solved(problem, method, pilot)
+        theta = _solve_unless_tied(problem, method, pilot)
         descent = Descent.start(method.terms(problem, pilot, theta), theta, replicates, rng)
         descent.take(lambda units, anchor: method.terms(problem, units, anchor), rest)
         theta = descent.averages[:, 0]
-        widen = _allowing(problem, method, intervals, _influence(problem, method, theta))
-        result = bootstrap_fit(_point(problem, theta), descent, _reported(problem, theta), widen)
-        return _noted(problem, method, theta, result)
+        widen = _dependence_correction(
+            problem, method, intervals, _influence(problem, method, theta)
+        )
+        result = bootstrap_fit(_point(problem, theta), descent, _to_reported(problem, theta), widen)
+        return _with_notes(problem, method, theta, result)
 
     return fit
 
 
-def _reported(problem: QuantileProblem, theta: Array) -> Array:
-    """From changes in theta to changes in (rho, beta)."""
+def _to_reported(problem: QuantileProblem, theta: Array) -> Array:
+    """Return the matrix that maps changes in theta to changes in (rho, beta)."""
     return problem.working.back()[0] @ np.eye(problem.lag.p + 1, len(theta))
 
 
 def _point(problem: QuantileProblem, theta: Array) -> Point:
-    rho, *beta = _reported(problem, theta) @ theta + problem.working.back()[1]
+    rho, *beta = _to_reported(problem, theta) @ theta + problem.working.back()[1]
     return problem.lag.point(rho, 0.0, np.array(beta))
 
 
 def _influence(problem: QuantileProblem, method: Method, theta: Array) -> Array:
-    """What each unit adds to the error in (rho, beta)."""
+    """Return each unit's contribution to the estimation error in (rho, beta)."""
     terms = method.terms(problem, slice(None), theta)
     densities = terms.densities(theta)
-    # Few units lie near the fit, so each borrows from the mean density; the more, the more the
-    # fit rests on that unit.
-    near = np.sum(densities[:, 0]) ** 2 / np.sum(densities[:, 0] ** 2)
-    borrowed = np.minimum(1, 2 * terms.leverage * problem.lag.n / near)[:, None]
-    curvature = terms.curvature((1 - borrowed) * densities + borrowed * densities.mean(axis=0))
+    # Few units lie near the fit, so shrink each unit's density estimate towards the mean, the more
+    # so the higher its leverage.
+    effective_size = np.sum(densities[:, 0]) ** 2 / np.sum(densities[:, 0] ** 2)
+    shrinkage = np.minimum(1, 2 * terms.leverage * problem.lag.n / effective_size)[:, None]
+    curvature = terms.curvature((1 - shrinkage) * densities + shrinkage * densities.mean(axis=0))
     return terms.scores(theta, fitted=True) @ np.linalg.solve(
-        curvature.T, _reported(problem, theta).T
+        curvature.T, _to_reported(problem, theta).T
     )
 
 
-def _solved(problem: QuantileProblem, method: Method, units: Units) -> Array:
+def _solve_unless_tied(problem: QuantileProblem, method: Method, units: Units) -> Array:
     theta = method.solve(problem, units)
     on_fit = np.abs(method.terms(problem, units, theta).residuals(theta)) < 1e-3
     if on_fit.sum(axis=0).max() > 2 * len(theta) + 0.03 * len(on_fit):
@@ -213,37 +219,45 @@ def _solved(problem: QuantileProblem, method: Method, units: Units) -> Array:
     return theta
 
 
-def _disagreement(problem: QuantileProblem, theta: Array) -> list[str]:
-    """Hausman's test of 2sqr against ivqr, which needs less. One Newton step stands for that."""
-    own = theta[: problem.lag.p + 1]
-    theirs = _influence(problem, _INVERSE, own)[:, 0]
-    gap, doubt = theirs.sum(), np.linalg.norm(theirs - _influence(problem, _TWO, theta)[:, 0])
+def _hausman_warning(problem: QuantileProblem, theta: Array) -> list[str]:
+    """Warn if Hausman's test rejects 2sqr against ivqr, which makes weaker assumptions.
+
+    One Newton step from the 2sqr estimate approximates ivqr.
+    """
+    start = theta[: problem.lag.p + 1]
+    ivqr_influence = _influence(problem, _IVQR, start)[:, 0]
+    gap, se = (
+        ivqr_influence.sum(),
+        np.linalg.norm(ivqr_influence - _influence(problem, _TWO_STAGE, theta)[:, 0]),
+    )
     message = (
         f"ivqr would move rho by about {gap:+.2g}, which is more than chance. 2sqr is biased when "
         "rho or a slope changes with tau, so use 'ivqr'."
     )
-    return [message] if abs(gap) > 3 * doubt and abs(gap) > np.linalg.norm(theirs) else []
+    return [message] if abs(gap) > 3 * se and abs(gap) > np.linalg.norm(ivqr_influence) else []
 
 
-def _allowing(
+def _dependence_correction(
     problem: QuantileProblem, method: Method, intervals: str, influence: Array
 ) -> Callable[[Array], Array]:
-    """What widens a covariance for the dependence between neighbours' scores."""
+    """Return a function that widens a covariance for dependence between neighbours' scores."""
     if method.independent or intervals == "independent":
         return lambda covariance: covariance
     more = between_neighbours(problem.lag.engines["rho"].network, influence)
     return lambda covariance: widened(covariance, more)
 
 
-def _noted(problem: QuantileProblem, method: Method, theta: Array, fit: Fit) -> Fit:
-    if method is _TWO:
-        fit.warnings.extend(_disagreement(problem, theta))
+def _with_notes(problem: QuantileProblem, method: Method, theta: Array, fit: Fit) -> Fit:
+    if method is _TWO_STAGE:
+        fit.warnings.extend(_hausman_warning(problem, theta))
     if method.instrumented:
-        for own, theirs in (
+        for messages, inherited in (
             (fit.notes, problem.instruments.notes),
             (fit.warnings, problem.instruments.warnings),
         ):
-            own.extend(text.replace("The method 'qmle'", "The posterior") for text in theirs)
+            messages.extend(
+                text.replace("The method 'qmle'", "The posterior") for text in inherited
+            )
     else:
         fit.notes.append(_BIASED)
     fit.warnings.extend(thin_tail(problem))
@@ -264,9 +278,9 @@ def _no_likelihood() -> tuple[float, float]:
 
 
 QUANTILE_METHODS = {
-    "2sqr": _exact(_TWO),
-    "ivqr": _exact(_INVERSE),
-    "1sqr": _exact(_ONE),
-    "2sqr_sgd": _by_descent(_TWO),
-    "1sqr_sgd": _by_descent(_ONE),
+    "2sqr": _exact(_TWO_STAGE),
+    "ivqr": _exact(_IVQR),
+    "1sqr": _exact(_ONE_STAGE),
+    "2sqr_sgd": _by_sgd(_TWO_STAGE),
+    "1sqr_sgd": _by_sgd(_ONE_STAGE),
 }

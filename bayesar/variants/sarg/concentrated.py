@@ -1,10 +1,12 @@
-"""SARg's likelihood and its maxima (Fang, Lan, Pu and Zhang, section 2.3).
+"""Evaluate and maximise SARg's concentrated log-likelihood.
 
-With A = (W + W') / 2, cov(e) = p(A) and e = y - rho W y - X beta,
+See Fang, Lan, Pu and Zhang, "Spatial autoregressive models with generalized spatial disturbances",
+section 2.3. With A = (W + W') / 2, cov(e) = p(A) and e = y - rho W y - X beta,
 
     l = log|I - rho W| - (n log(2 pi) + tr log p(A) + e' p(A)^-1 e) / 2.
 
 Both terms in A are sums over nodes (see `linalg.spectral`), and beta is concentrated out by GLS.
+The polynomial p has coefficients c in the basis of `sarg.polynomial`.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,10 +22,11 @@ from bayesar.linalg import Array
 from bayesar.linalg.spectral import Integrand, Spectral
 from bayesar.variants.sarg.polynomial import FLOOR, Basis
 
-#: Where the profile in rho is scanned for starts, in units of the stable interval.
+#: The values of rho, as fractions of its bound, at which the profile likelihood gives starts.
 _GRID = np.tanh([-2, -1.2, -0.7, -0.35, 0, 0.25, 0.5, 0.75, 1, 1.3, 1.7, 2.3])
-#: What a maximum on the floor can gain from one eigenvalue whose residual the fit has removed.
-_SPIKE = -np.log(FLOOR) / 2
+#: The spurious log-likelihood gained when p falls to its floor at one eigenvalue whose residual the
+#: fit has removed.
+_FLOOR_GAIN = -np.log(FLOOR) / 2
 _MOST_STEPS = 200
 
 
@@ -43,7 +46,7 @@ class ProfilePoint:
     beta: Array
     height: float
     gradient: Array
-    #: Minus the Hessian; and the expected information, but for its terms between rho and c.
+    #: The observed information, and the expected information without its terms between rho and c.
     observed: Array
     expected: Array
 
@@ -59,7 +62,7 @@ class ProfilePoint:
 @dataclass(frozen=True)
 class PolynomialLikelihood:
     problem: PolynomialProblem
-    #: log|I - rho W|, or the derivative of it that a second argument names.
+    #: Returns log|I - rho W|, or its derivative of the order given by a second argument.
     logdet: Callable[..., Array]
 
     @cached_property
@@ -72,25 +75,25 @@ class PolynomialLikelihood:
         return SCAN[-1] / self.problem.lag.engines["rho"].network.radius
 
     def at(self, rho: float, c: Array, logdet: Sequence[float] | None = None) -> ProfilePoint:
-        """`logdet` has the log-determinant and its two derivatives, if they are known."""
-        value, slope, bend = logdet or self._logdets(rho)
+        """Evaluate at (rho, c). Pass the log-determinant and its two derivatives if known."""
+        value, slope, second_derivative = logdet or self._logdets(rho)
         weights, rows = self.problem.spectral.rule[1], self.problem.spectral.forms[1]
         p, row_p = (basis @ c for basis in self._bases)
         ratios, row_ratios = self._bases[0] / p[:, None], self._bases[1] / row_p[:, None]
         Q, R = np.linalg.qr(rows / np.sqrt(row_p)[:, None])
         beta = np.linalg.solve(R[:-2, :-2], R[:-2, -1] - rho * R[:-2, -2])
-        # Whitened, and with X projected out.
+        # Wy and the errors, whitened and with X projected out.
         lag, e = Q[:, -2] * R[-2, -2], Q[:, -2:] @ (R[-2:, -1] - rho * R[-2:, -2])
         height = value - (weights @ np.log(2 * np.pi * p) + e @ e) / 2
         gradient = np.append(slope + lag @ e, (e**2 @ row_ratios - weights @ ratios) / 2)
 
         expected = np.zeros((len(c) + 1,) * 2)
-        expected[0, 0] = lag @ lag + abs(bend)
+        expected[0, 0] = lag @ lag + abs(second_derivative)
         expected[1:, 1:] = (ratios.T * np.abs(weights)) @ ratios / 2
-        moves = np.column_stack([lag, e[:, None] * row_ratios])
-        absorbed = Q[:, :-2].T @ moves
-        observed = moves.T @ moves - absorbed.T @ absorbed
-        observed[0, 0] -= bend
+        jacobian = np.column_stack([lag, e[:, None] * row_ratios])
+        absorbed = Q[:, :-2].T @ jacobian
+        observed = jacobian.T @ jacobian - absorbed.T @ absorbed
+        observed[0, 0] -= second_derivative
         observed[1:, 1:] -= (ratios.T * weights) @ ratios / 2
         return ProfilePoint(float(rho), c, beta, float(height), gradient, observed, expected)
 
@@ -98,7 +101,7 @@ class PolynomialLikelihood:
         return [float(self.logdet(rho, derivative)) for derivative in range(3)]
 
     def given(self, rho: float, tolerance: float = 0.05) -> ProfilePoint:
-        """The best polynomial at this rho, from a constant."""
+        """Maximise over the polynomial at this rho, starting from a constant."""
         rows, logdet = self.problem.spectral.forms[1], self._logdets(rho)
         c = np.eye(len(self.problem.basis.powers))[0]
         errors = rows @ np.append(-self.at(rho, c, logdet).beta, [-rho, 1])
@@ -108,25 +111,28 @@ class PolynomialLikelihood:
     def climb(
         self, place: ProfilePoint, tolerance: float = 1e-10, fixed: Sequence[float] | None = None
     ) -> ProfilePoint:
-        """Newton's method within the walls. With `fixed`, the log-determinant, rho stays put."""
-        walls = linalg.block_diag([[1], [-1]], self.problem.basis.walls)
+        """Maximise by Newton's method, subject to rho's bounds and the positivity constraints.
+
+        To hold rho fixed, pass its log-determinant and two derivatives as `fixed`.
+        """
+        constraints = linalg.block_diag([[1], [-1]], self.problem.basis.walls)
         for count in range(_MOST_STEPS):
-            if fixed:  # Scoring leaps well from afar, but under a poor model it finishes slowly.
+            if fixed:  # Fisher scoring starts well, but converges slowly under a poor model.
                 curvature = place.expected if count < 2 else place.observed
                 root = _inverse_root(curvature[1:, 1:], place.expected[1:, 1:])
                 root = np.vstack([np.zeros(len(root)), root])
             else:
                 root = place.root
-            room = walls @ np.append(place.rho, place.c)
-            room[:2] += self._limit
-            step = root @ _nearest_within(root.T @ place.gradient, walls @ root, room)
+            slack = constraints @ np.append(place.rho, place.c)
+            slack[:2] += self._limit
+            step = root @ _project(root.T @ place.gradient, constraints @ root, slack)
             for length in 0.4 ** np.arange(25):
-                if (promised := length * place.gradient @ step) < tolerance:
+                if (predicted_gain := length * place.gradient @ step) < tolerance:
                     return place
                 c = place.c + length * step[1:]
                 if (self.problem.basis.walls @ c).min() > -FLOOR * c[0] / 2:
                     trial = self.at(place.rho + length * step[0], c, fixed)
-                    if trial.height > place.height + promised / 10:
+                    if trial.height > place.height + predicted_gain / 10:
                         break
             else:
                 return place
@@ -134,15 +140,15 @@ class PolynomialLikelihood:
         return place
 
     def profile(self) -> list[ProfilePoint]:
-        """The best polynomial at each rho of a grid."""
+        """Return the profile likelihood on a grid of rho."""
         return [self.given(rho * self._limit) for rho in _GRID]
 
     def merit(self, place: ProfilePoint) -> float:
-        """The height, less what a spike on the floor can have added."""
-        return place.height - _SPIKE * self.problem.basis.on_floor(place.c)
+        """Return the log-likelihood, minus the possible spurious gain if p is on its floor."""
+        return place.height - _FLOOR_GAIN * self.problem.basis.on_floor(place.c)
 
     def maxima(self, profile: Sequence[ProfilePoint]) -> list[ProfilePoint]:
-        """Those that a profile leads to, in the order of merit."""
+        """Return the distinct local maxima reached from a profile, by decreasing `merit`."""
         basis, found = self.problem.basis, []
         for k, start in enumerate(profile):
             ahead = k + (1 if start.gradient[0] > 0 else -1)
@@ -150,7 +156,7 @@ class PolynomialLikelihood:
             if other is None or other.height <= start.height:
                 found.append(self.climb(start))
                 if basis.on_floor(found[-1].c):
-                    # A flatter start can stop at an interior maximum that scoring leapt over.
+                    # A flatter start can find an interior maximum that Fisher scoring overshot.
                     flatter = found[-1].c * np.append(1, np.full(len(start.c) - 1, 0.8))
                     found.append(self.climb(self.at(found[-1].rho, flatter)))
         found.sort(key=self.merit, reverse=True)
@@ -161,7 +167,7 @@ class PolynomialLikelihood:
         return distinct
 
     def around(self, place: ProfilePoint, spread: float = 1e-3) -> Integrand:
-        """Points close enough to a maximum that they are positive even if it is on the floor."""
+        """Return the integrand so near a maximum that p stays positive, even from its floor."""
         root = place.root * spread * np.sqrt(len(place.gradient))
         rho, *c = np.append(place.rho, place.c)[:, None] + np.hstack([root, -root])
         beta = np.repeat(place.beta[:, None], len(rho), axis=1)
@@ -169,7 +175,7 @@ class PolynomialLikelihood:
 
 
 def integrand(basis: Basis, rho: Array, beta: Array, c: Array, spread: float = 1.0) -> Integrand:
-    """The likelihood's spectral terms, for a column of `beta` and of `c` a point."""
+    """Return the likelihood's spectral terms. `beta` and `c` have a column per parameter point."""
     weights = np.vstack([-beta, -rho, np.ones_like(rho)])
     return Integrand(
         lambda x: -np.log(np.abs(basis.at(x) @ c)) / 2,
@@ -179,20 +185,22 @@ def integrand(basis: Basis, rho: Array, beta: Array, c: Array, spread: float = 1
 
 
 def _inverse_root(curvature: Array, yardstick: Array) -> Array:
-    """B with B B' the inverse of the curvature, which is made positive where it is not."""
+    """Return B with B B' the inverse of the curvature, made positive definite if it is not."""
     values, vectors = linalg.eigh(curvature, yardstick, check_finite=False)
     return vectors / np.sqrt(np.maximum(np.abs(values), 1e-3))
 
 
-def _nearest_within(target: Array, walls: Array, room: Array) -> Array:
-    """The u nearest to the target with walls @ u + room >= 0, by Lawson and Hanson's reduction
-    to non-negative least squares."""
+def _project(target: Array, walls: Array, room: Array) -> Array:
+    """Return the u nearest to `target` that satisfies walls @ u + room >= 0.
+
+    This uses Lawson and Hanson's reduction to non-negative least squares.
+    """
     lengths = np.maximum(np.linalg.norm(walls, axis=1), 1e-150)
     walls, room = walls / lengths[:, None], room / lengths
     excess = -(walls @ target + np.maximum(room, 0))
     if (worst := excess.max()) <= 0:
         return target
-    near = excess > -np.linalg.norm(target)  # The answer is no further off than zero is.
+    near = excess > -np.linalg.norm(target)  # The solution is no further from target than zero is.
     system, last = np.vstack([walls[near].T, excess[near] / worst]), np.eye(len(target) + 1)[-1]
-    miss = system @ optimize.nnls(system, last, maxiter=50 * len(walls))[0] - last
-    return target - worst * miss[:-1] / miss[-1]
+    residual = system @ optimize.nnls(system, last, maxiter=50 * len(walls))[0] - last
+    return target - worst * residual[:-1] / residual[-1]

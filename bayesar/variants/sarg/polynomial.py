@@ -1,4 +1,4 @@
-"""The covariance polynomial p(x) = sum_k theta_k x^k, in a basis that suits the spectrum.
+"""Express SARg's covariance polynomial p(x) = sum_k theta_k x^k in an orthonormal basis.
 
 The basis is orthonormal over the eigenvalues and starts with 1. So in p = sum_k c_k phi_k, c_0 is
 the errors' mean variance, and c_k / c_0 is the relative variation that the k-th power adds.
@@ -15,7 +15,7 @@ from bayesar.linalg import Array
 from bayesar.linalg.qr import r_factor
 from bayesar.linalg.spectral import Spectral
 
-#: p stays above this share of the mean variance. With no floor the likelihood has no bound.
+#: p must stay above this fraction of the mean variance, or the likelihood would be unbounded.
 FLOOR = 1e-4
 HIGHEST_POWER = 16
 _PANELS = 48
@@ -26,7 +26,7 @@ class Basis:
     powers: tuple[int, ...]
     #: theta = to_theta @ c.
     to_theta: Array
-    #: walls @ c >= 0 keeps p above the floor on the whole spectral interval.
+    #: Linear constraints: walls @ c >= 0 keeps p above the floor on the whole spectral interval.
     walls: Array
 
     @staticmethod
@@ -42,23 +42,23 @@ class Basis:
             raise _unidentified(powers, int(lost.argmax()))
         to_theta = linalg.solve_triangular(R, np.diag(np.sign(np.diag(R))))
         scale = np.sqrt(weights @ nodes**2 / weights.sum())
-        walls = _bernstein(spectral.interval, scale, powers) @ to_theta
-        walls[:, 0] -= FLOOR
-        return Basis(powers, to_theta, walls)
+        constraints = _bernstein(spectral.interval, scale, powers) @ to_theta
+        constraints[:, 0] -= FLOOR
+        return Basis(powers, to_theta, constraints)
 
     @property
     def labels(self) -> list[str]:
         return [f"theta[{power}]" for power in self.powers]
 
     def at(self, x: Array) -> Array:
-        """The basis polynomials, a row for each x."""
+        """Evaluate the basis polynomials, with a row for each x."""
         return x[:, None] ** np.array(self.powers) @ self.to_theta
 
     def from_theta(self, theta: Array) -> Array:
         return linalg.solve_triangular(self.to_theta, theta)
 
     def from_draws(self, values: Mapping[str, Array]) -> Array:
-        """c, for the thetas by label."""
+        """Convert values of theta, keyed by label, to the coefficients c."""
         return self.from_theta(np.array([values[label] for label in self.labels]))
 
     def on_floor(self, c: Array) -> bool:
@@ -66,8 +66,10 @@ class Basis:
 
 
 def _bernstein(interval: tuple[float, float], scale: float, powers: tuple[int, ...]) -> Array:
-    """The powers' Bernstein coefficients on short panels. On its panel a polynomial is an average
-    of these, so it is no less than the least of them, and hardly more."""
+    """Return the Bernstein coefficients of each power on short subintervals (panels).
+
+    On a panel, a polynomial is a weighted average of these, so the least is a tight lower bound.
+    """
     degree = powers[-1]
     # Hubs put a few eigenvalues far outside the rest, so the panels widen outwards.
     low, high = np.arcsinh(np.array(interval) / scale)

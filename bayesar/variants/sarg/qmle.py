@@ -1,4 +1,7 @@
-"""SARg's QMLE and AMLE (Fang, Lan, Pu and Zhang, sections 2.3 and 2.5)."""
+"""Fit SARg by quasi-maximum likelihood (QMLE) or by approximate maximum likelihood (AMLE).
+
+See sections 2.3 and 2.5 of Fang, Lan, Pu and Zhang (cited in `sarg.concentrated`).
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,7 +34,7 @@ from bayesar.variants.sarg.sandwich import polynomial_covariance, whitened
 
 @dataclass(frozen=True)
 class Search:
-    """The maxima, the best first, on a log-determinant and a quadrature that are refined there."""
+    """The local maxima, best first, with the log-determinant and quadrature refined around them."""
 
     likelihood: PolynomialLikelihood
     profile: list[ProfilePoint]
@@ -40,10 +43,10 @@ class Search:
 
     @staticmethod
     def of(problem: PolynomialProblem, also: tuple[WeightedPoints, ...] = ()) -> "Search":
-        """`also` names other values of rho at which the log-determinant must be good."""
+        """Find the maxima. `also` gives other rhos where the log-determinant must be accurate."""
         engine = problem.lag.engines["rho"]
 
-        def look(curves: list[Curve]) -> tuple[tuple, list[WeightedPoints]]:
+        def search_on(curves: list[Curve]) -> tuple[tuple, list[WeightedPoints]]:
             nonlocal problem
             while True:
                 likelihood = PolynomialLikelihood(problem, curves[0])
@@ -59,12 +62,12 @@ class Search:
                 problem = replace(problem, spectral=better)
             limit, best = SCAN[-1] / engine.network.radius, maxima[0]
             masses = [WeightedPoints.around(place.rho, place.rho_sd, limit) for place in maxima]
-            doubts = [np.ptp(curves[0].drift(np.array([best.rho, m.rho]))) for m in maxima]
-            gaps = np.array([place.height for place in maxima]) + doubts - best.height
+            logdet_errors = [np.ptp(curves[0].drift(np.array([best.rho, m.rho]))) for m in maxima]
+            gaps = np.array([place.height for place in maxima]) + logdet_errors - best.height
             shares = [*np.exp(np.minimum(gaps, 0)), *[1e-6] * len(also)]
             return (likelihood, profile, maxima), [WeightedPoints.mixture([*masses, *also], shares)]
 
-        (likelihood, profile, maxima), _, accuracy = refine([engine], look)
+        (likelihood, profile, maxima), _, accuracy = refine([engine], search_on)
         return Search(likelihood, profile, maxima, accuracy)
 
     @property
@@ -100,8 +103,8 @@ def fit_sarg_amle(
         likelihood = PolynomialLikelihood(problem, series)
         return likelihood.climb(likelihood.at(whole.rho, whole.c))
 
-    yardstick = whole.rho, whole.rho_sd, search.logdet_accuracy
-    peak, cut = cut_series(lag.engines["rho"], order, yardstick, peak_with)
+    reference = whole.rho, whole.rho_sd, search.logdet_accuracy
+    peak, cut = cut_series(lag.engines["rho"], order, reference, peak_with)
     return cut.noted(_fit(problem, peak, errors, seed), search.spectral_accuracy)
 
 
@@ -127,20 +130,22 @@ def _log_likelihood(problem: PolynomialProblem, point: Point, c: Array) -> tuple
     lag, spectral, basis = problem.lag, problem.spectral, problem.basis
     (logdet,), (error,) = lag.engines["rho"].at(np.array([point.rho]))
     z, (nodes, weights) = whitened(problem, c, lag.errors(point)), spectral.rule
-    volume = weights @ np.log(basis.at(nodes) @ c)
+    covariance_logdet = weights @ np.log(basis.at(nodes) @ c)
     if isinstance(spectral, Lanczos) and len(c) > 1:
         seconds = {"trace": 0, "auto": 10}.get(lag.engines["rho"].method, 1000) / basis.powers[-1]
         if seconds and Engine(spectral.network).factorises(within=seconds):
-            volume = _exact_volume(spectral.network.W, basis.powers, basis.to_theta @ c)
+            covariance_logdet = _exact_covariance_logdet(
+                spectral.network.W, basis.powers, basis.to_theta @ c
+            )
         else:
             at = integrand(basis, np.array([point.rho]), point.beta[:, None], c[:, None])
             truncation, noise = spectral.errors(at)
             error += abs(truncation[0, 0]) + np.sqrt(np.mean(noise**2))
-    return float(logdet - (lag.n * np.log(2 * np.pi) + volume + z @ z) / 2), float(error)
+    return float(logdet - (lag.n * np.log(2 * np.pi) + covariance_logdet + z @ z) / 2), float(error)
 
 
-def _exact_volume(A: sparse.csr_array, powers: tuple[int, ...], theta: Array) -> float:
-    """log|p(A)| = n log p(0) + the sum over p's roots r of log|I - A / r|."""
+def _exact_covariance_logdet(A: sparse.csr_array, powers: tuple[int, ...], theta: Array) -> float:
+    """Return log|p(A)|, as n log p(0) plus the sum over p's roots r of log|I - A / r|."""
     coefficients = np.zeros(powers[-1] + 1)
     coefficients[list(powers)] = theta
     total = A.shape[0] * np.log(theta[0])

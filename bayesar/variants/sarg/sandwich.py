@@ -1,4 +1,4 @@
-"""The covariance of SARg's QMLE (Fang, Lan, Pu and Zhang, Theorem 1).
+"""Compute the covariance of SARg's QMLE (Fang, Lan, Pu and Zhang, Theorem 1).
 
 With z = p(A)^-1/2 e, G = W (I - rho W)^-1 and the basis polynomials phi_k, the scores are, less
 their means,
@@ -22,7 +22,7 @@ from bayesar.variants.sarg.concentrated import PolynomialProblem
 
 
 def whitened(problem: PolynomialProblem, c: Array, V: Array) -> Array:
-    """p(A)^-1/2 V, by the symmetric root."""
+    """Return p(A)^-1/2 V, using the symmetric square root."""
     return problem.spectral.apply(lambda x: (problem.basis.at(x) @ c)[:, None] ** -0.5, V)[0]
 
 
@@ -35,18 +35,18 @@ def polynomial_covariance(
     mean_lag = network.W @ resolvent.solve(lag.X @ point.beta)
     white = whitened(problem, c, np.column_stack([lag.errors(point), mean_lag, lag.X]))
     z, (Q, U) = white[:, 0], np.linalg.qr(white[:, 2:])
-    shared = Q.T @ white[:, 1]  # As in `qmle.likelihood_covariance`.
+    shared = Q.T @ white[:, 1]  # Project X out, as in `gaussian.qmle.likelihood_covariance`.
     vectors = np.column_stack([white[:, 1] - Q @ shared, Q])
     skewness, kurtosis = (stats.skew(z), stats.kurtosis(z)) if errors == "iid" else (0.0, 0.0)
 
-    # Turn the scores for c so that their information is the identity.
+    # Transform the scores for c so that their information is the identity.
     nodes, weights = spectral.rule
     ratios = basis.at(nodes) / (basis.at(nodes) @ c)[:, None]
-    turn = np.linalg.inv(np.linalg.cholesky((ratios.T * weights) @ ratios / 2)).T
+    whitening = np.linalg.inv(np.linalg.cholesky((ratios.T * weights) @ ratios / 2)).T
 
     def functions(x: Array) -> Array:
         p = (basis.at(x) @ c)[:, None]
-        return np.hstack([p**0.5, p**-0.5, basis.at(x) @ turn / (2 * p)])
+        return np.hstack([p**0.5, p**-0.5, basis.at(x) @ whitening / (2 * p)])
 
     def images(Z: Array) -> list[Array]:
         root, inverse_root, *rest = spectral.apply(functions, Z, 1e-5)
@@ -56,15 +56,15 @@ def polynomial_covariance(
         (second,) = spectral.apply(lambda x: functions(x)[:, :1], backward, 1e-5)
         return [(first + second) / 2, *rest]
 
-    # Which quadratic and which linear form each score has.
+    # These select the quadratic form and the linear form in each score.
     quadratic, linear = np.eye(1 + lag.p + m), np.eye(1 + lag.p + m, 1 + lag.p)
     quadratic = np.delete(quadratic, np.s_[1 : 1 + lag.p], axis=1)
-    units = linalg.block_diag(1.0, np.linalg.inv(U), basis.to_theta @ turn)
+    units = linalg.block_diag(1.0, np.linalg.inv(U), basis.to_theta @ whitening)
     units[1 : 1 + lag.p, 0] = -np.linalg.solve(U, shared)
 
     def combine(traces: Traces) -> Array:
-        # The quadrature knows c's block far better than the probes do. They are asked only how
-        # rho's matrix divides into its regression on the others and a remainder.
+        # Quadrature gives c's block far more accurately than probes do. So use the probes only to
+        # split rho's matrix into its regression on the other matrices and a remainder.
         products = 2 * traces.products
         slopes = np.linalg.lstsq(products[1:, 1:], products[1:, 0])[0]
         remainder = products[0, 0] - products[0, 1:] @ slopes

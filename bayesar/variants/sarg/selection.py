@@ -1,10 +1,10 @@
-"""Choosing SARg's powers by the extended BIC (Fang, Lan, Pu and Zhang, section 2.4):
+"""Choose SARg's powers by the extended BIC (Fang, Lan, Pu and Zhang, section 2.4):
 
     EBIC(S) = -2 l(S) + |S| log n + 2 gamma |S| log d,
 
 where S holds the powers above zero, and d is how many there are to choose from. Power 0 is in every
-model, since without it no polynomial is positive at zero, which the spectrum spans. A maximum on
-the positivity floor does not get credit for its spike.
+model, since without it no polynomial is positive at zero, which the spectrum spans. On the
+positivity floor, l excludes the spurious gain (see `PolynomialLikelihood.merit`).
 """
 
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from bayesar.variants.sarg.qmle import Search
 @dataclass(frozen=True)
 class Trial:
     powers: tuple[int, ...]
-    #: How the search first came to it.
+    #: The step of the search that first reached this model, such as "add 2".
     move: str
     rho: float
     llf: float
@@ -35,45 +35,49 @@ class Trial:
 
 
 def forward_backward(problem: PolynomialProblem, gamma: float) -> tuple[list[Trial], Accuracy]:
-    """Every model tried, in order. From SAR, the search takes the best addition or
-    removal while that lowers EBIC, and when none does, the best exchange."""
-    lag, everything = problem.lag, frozenset(problem.basis.powers[1:])
-    (plain, *_), likelihood, _ = maximise(lag)
+    """Run a stepwise search from SAR, and return every model tried, in order.
+
+    Take the best addition or removal while that lowers EBIC, and otherwise the best exchange.
+    """
+    lag, all_powers = problem.lag, frozenset(problem.basis.powers[1:])
+    (sar_maximum, *_), likelihood, _ = maximise(lag)
     limit = SCAN[-1] / lag.engines["rho"].network.radius
     search = Search.of(
-        problem, also=(WeightedPoints.around(plain.rho, likelihood.spread(plain)[0], limit),)
+        problem,
+        also=(WeightedPoints.around(sar_maximum.rho, likelihood.spread(sar_maximum)[0], limit),),
     )
-    landmarks = sorted([*search.profile, *search.maxima], key=lambda place: place.rho)
-    penalty = np.log(lag.n) + 2 * gamma * np.log(max(len(everything), 1))
+    full_profile = sorted([*search.profile, *search.maxima], key=lambda place: place.rho)
+    penalty = np.log(lag.n) + 2 * gamma * np.log(max(len(all_powers), 1))
     tried: dict[frozenset[int], Trial] = {}
     integrands: dict[frozenset[int], Integrand] = {}
 
     def ebic(chosen: frozenset[int], move: str) -> float:
         if chosen not in tried:
             basis = Basis.of(search.problem.spectral, (0, *sorted(chosen)))
-            own = PolynomialLikelihood(
+            submodel = PolynomialLikelihood(
                 replace(search.problem, basis=basis), search.likelihood.logdet
             )
-            first = own.given(search.maxima[0].rho)
-            # A model can beat that only where the full model does.
-            hopeful = [m.rho for m in landmarks if m.height > own.merit(first)]
-            profile = [first if rho == first.rho else own.given(rho) for rho in hopeful]
-            best = own.maxima(profile or [first])[0]
-            if basis.on_floor(best.c):  # Spikes come and go with rho, so look everywhere.
-                best = max(best, own.maxima(own.profile())[0], key=own.merit)
-            integrands[chosen] = own.around(best)
-            score = -2 * own.merit(best) + penalty * len(chosen)
+            first = submodel.given(search.maxima[0].rho)
+            # A submodel can exceed that value only at a rho where the full model does.
+            candidates = [m.rho for m in full_profile if m.height > submodel.merit(first)]
+            profile = [first if rho == first.rho else submodel.given(rho) for rho in candidates]
+            best = submodel.maxima(profile or [first])[0]
+            # Maxima on the floor vary erratically with rho, so scan it all.
+            if basis.on_floor(best.c):
+                best = max(best, submodel.maxima(submodel.profile())[0], key=submodel.merit)
+            integrands[chosen] = submodel.around(best)
+            score = -2 * submodel.merit(best) + penalty * len(chosen)
             tried[chosen] = Trial(
                 basis.powers, move, best.rho, best.height, score, basis.on_floor(best.c)
             )
         return tried[chosen].ebic
 
     def steps(chosen: frozenset[int]) -> Iterator[tuple[frozenset[int], str]]:
-        for k in sorted(everything):
+        for k in sorted(all_powers):
             yield chosen ^ {k}, f"{'remove' if k in chosen else 'add'} {k}"
 
     def exchanges(chosen: frozenset[int]) -> Iterator[tuple[frozenset[int], str]]:
-        for old, new in product(sorted(chosen), sorted(everything - chosen)):
+        for old, new in product(sorted(chosen), sorted(all_powers - chosen)):
             yield chosen ^ {old, new}, f"exchange {old} for {new}"
 
     chosen = frozenset[int]()

@@ -1,13 +1,16 @@
-"""The QMLE corrected for measurement error (Paul and Nath, Algorithm 1).
+"""Fit SAR by the QMLE corrected for measurement error in the covariates.
 
-With X seen with error, r = y - rho W y - X beta, and Omega the sum of the units' error covariances,
+See Paul and Nath, "Spatial autoregressive model with measurement error in covariates", Algorithm 1.
+With X observed with error, r = y - rho W y - X beta, and Omega the sum of the units' error
+covariances,
 
     l = log|I - rho W| - n/2 log(2 pi sigma2) - (r'r - beta'Omega beta) / (2 sigma2)
 
-has, given the outcome, the expectation of the likelihood with the true X.
+has, given the outcome, the expectation of the log-likelihood with the true X.
 
-That needs the errors to be uncorrelated with Wy. Positions estimated from the links are not: with c
-the sum of those covariances, rho's score is short by c'beta / sigma2, which is added back here.
+That needs the errors to be uncorrelated with Wy, which fails for positions estimated from the
+links. With c the sum of those covariances, rho's score is too low by c'beta / sigma2, so that is
+added.
 """
 
 from dataclasses import dataclass
@@ -28,25 +31,25 @@ from bayesar.linalg.curve import Curve
 from bayesar.linalg.probes import Traces, covariance_from_traces
 from bayesar.variants.gaussian.qmle import edge_warnings, fit_qmle, maximise, rivals
 
-#: Under this many of its own standard errors above zero, a reliability makes the correction wild.
-_FIRM = 3.0
+#: The correction is unstable if the reliability is within this many standard errors of zero.
+_LEAST_RELIABILITY_SES = 3.0
 _MOST_ROUNDS = 30
 
 
 @dataclass(frozen=True)
 class LatentProblem:
-    #: With the covariates as they are seen.
+    #: The SAR problem with the covariates as observed.
     lag: Problem
     measurement: Measurement
-    #: Where the latent covariates stand in X.
+    #: The indices in X of the covariates that are measured with error.
     columns: list[int]
-    #: The estimate of the measurement's Delta, and independent terms of its error (term, d, d).
+    #: The estimate of `Measurement`'s Delta, and independent terms (term, d, d) of its error.
     Delta: Array
     influence: Array
 
     @property
     def covariances(self) -> Array:
-        """Of each unit's errors; or one that serves them all."""
+        """The error covariance of each unit, or a single one if all units share it."""
         return self.measurement.known + self.measurement.multipliers * self.Delta
 
     @property
@@ -65,7 +68,7 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
     lag, n = problem.lag, problem.lag.n
     if not problem.columns:
         return fit_qmle(lag, "sandwich", seed)
-    # With X = Q U, the share of each direction of Q that is error.
+    # With X = Q U, `noise` is the share of variance that is error, in the coordinates of Q.
     R = lag.compressed.filtered(0.0)
     inverse = np.linalg.inv(R[:-2, :-2])
     noise = inverse[problem.columns].T @ problem.total @ inverse[problem.columns]
@@ -89,13 +92,15 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
         maxima, likelihood, accuracy = maximise(lag, correction)
     else:
         for_lag, for_y = with_lag.sum(axis=0) @ (inverse @ corrected)[problem.columns]
-        maxima, likelihood, accuracy = _with_term(lag, correction, Polynomial([for_y, -for_lag]))
+        maxima, likelihood, accuracy = _maximise_with_score_term(
+            lag, correction, Polynomial([for_y, -for_lag])
+        )
     rho = maxima[0].rho
     point = Point(rho, 0.0, inverse @ corrected @ [-rho, 1], float(squares(rho)) / n)
 
     notes, warnings = rivals(lag, maxima)
     notes.append(f"Reliability, given the other covariates: {reliability:.3g}.")
-    if reliability < _FIRM * np.sqrt(2 / n):
+    if reliability < _LEAST_RELIABILITY_SES * np.sqrt(2 / n):
         warnings.append(
             f"The implied reliability, {reliability:.2g}, is hardly above zero for {n:,} units, so "
             "the correction is unstable and its standard errors are unsure. Use sample()."
@@ -113,11 +118,13 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
     )
 
 
-def _with_term(
+def _maximise_with_score_term(
     lag: Problem, correction: Polynomial, term: Polynomial
 ) -> tuple[list[Maximum], ConcentratedLikelihood, Accuracy]:
-    """A root of rho's score plus term / sigma2. It is the peak of a likelihood whose correction
-    gains twice the term's integral from that root."""
+    """Solve score(rho) + term(rho) / sigma2 = 0 by fixed-point iteration.
+
+    The root maximises a likelihood whose correction gains twice the term's integral from that root.
+    """
     rho = 0.0
     for _ in range(_MOST_ROUNDS):
         with np.errstate(invalid="ignore"):
@@ -148,10 +155,11 @@ def _corrected_log_likelihood(problem: LatentProblem, point: Point) -> tuple[flo
 
 
 def _sandwich(problem: LatentProblem, point: Point, curve: Curve, seed: int) -> tuple[Array, float]:
-    """Theorem 2, with Lemma 3's term where Delta is estimated, in the units of `sandwich`.
+    """Return Theorem 2's covariance, with Lemma 3's term if Delta is estimated.
 
-    The scores' variance is the sum of the units' own products, as in the paper, and what the paper
-    leaves out: their covariance with each other, tr(GG) - sum G_ii^2, in rho's entry.
+    The scores' variance is the sum of the units' outer products, as in the paper, plus a term that
+    the paper omits from rho's entry: the covariance between units, tr(GG) - sum G_ii^2. Parameters
+    are standardised as in `estimation.sandwich`.
     """
     lag, sample, n = problem.lag, problem.measurement.sample, problem.lag.n
     Q, U = np.linalg.qr(lag.X)
@@ -160,11 +168,13 @@ def _sandwich(problem: LatentProblem, point: Point, curve: Curve, seed: int) -> 
     r, regressors = lag.errors(point) / point.sigma, np.column_stack([lag.Wy / point.sigma, Q])
 
     def corrections(covariances: Array) -> Array:
-        """What each error covariance adds to the scores for rho, the coefficients and sigma2."""
-        pull = covariances @ slopes
-        return np.column_stack([np.zeros(len(pull)), pull @ loading, -pull @ slopes / 2])
+        """Return what each error covariance adds to the scores for rho, beta and sigma2."""
+        cov_slopes = covariances @ slopes
+        return np.column_stack(
+            [np.zeros(len(cov_slopes)), cov_slopes @ loading, -cov_slopes @ slopes / 2]
+        )
 
-    # Each unit's, but for the -G_ii in rho's.
+    # The per-unit scores, leaving out the term -G_ii in rho's.
     scores = np.column_stack([regressors * r[:, None], (r**2 - 1) / 2])
     scores += corrections(problem.covariances)
     others = corrections(problem.influence * n * problem.measurement.multipliers.mean(axis=0))
@@ -174,7 +184,8 @@ def _sandwich(problem: LatentProblem, point: Point, curve: Curve, seed: int) -> 
         effect = (proxied * slopes).T @ np.column_stack([regressors, r])
         effect[:, 1:-1] -= (r @ proxied)[:, None] * loading
         others += moved @ effect
-    if sample and sample.by_unit:  # A unit's spread and its mean are independent only if normal.
+    # A unit's sample variance and mean are independent only under normality.
+    if sample and sample.by_unit:
         scores, others = scores + others, others[:0]
 
     trace, square = -float(curve(point.rho, 1)), -float(curve(point.rho, 2))
@@ -189,14 +200,14 @@ def _sandwich(problem: LatentProblem, point: Point, curve: Curve, seed: int) -> 
     units = np.diag([1.0, *[0.0] * lag.p, point.sigma2])
     units[1:-1, 1:-1] = point.sigma * inverse
     influence = units @ np.linalg.inv(hessian)
-    own, outside = scores.T @ scores, others.T @ others
+    unit_variance, sample_variance = scores.T @ scores, others.T @ others
 
     def combine(traces: Traces) -> Array:
-        variance = own.copy()
+        variance = unit_variance.copy()
         variance[0] -= traces.crossed[0]
         variance[:, 0] -= traces.crossed[0]
         variance[0, 0] += square
-        return influence @ (variance * n / (n - lag.p - 1) + outside) @ influence.T
+        return influence @ (variance * n / (n - lag.p - 1) + sample_variance) @ influence.T
 
     multipliers = Multipliers(lag, point)
     return covariance_from_traces(

@@ -1,4 +1,4 @@
-"""Maximum likelihood with Student's t errors: e / sigma has nu degrees of freedom."""
+"""Fit by maximum likelihood with Student's t errors: e / sigma has nu degrees of freedom."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,13 +18,14 @@ from bayesar.linalg.curve import Curve
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.variants.gaussian.qmle import CLOSE_RIVAL, edge_warnings, maximise, rivals
 
-#: Above this, t cannot be told from normal; below the other, the likelihood can have no bound.
+#: Above the first, t is indistinguishable from normal. Below the second, the likelihood can be
+#: unbounded.
 MOST_NU, _LEAST_NU = 500.0, 0.5
 
 
 @dataclass(frozen=True)
 class StudentLikelihood:
-    """In x = (working coefficients, rho, lam, log of working sigma, log nu)."""
+    """The log-likelihood in x = (working coefficients, rho, lam, log working sigma, log nu)."""
 
     problem: Problem
     curves: Mapping[str, Curve]
@@ -39,18 +40,18 @@ class StudentLikelihood:
         return Z, Z - self.problem.filter(1.0, Z)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        """The log-likelihood and its gradient."""
+        """Return the log-likelihood and its gradient."""
         (Z, MZ), n, (rho, lam) = self._columns, self.problem.n, x[-4:-2]
         weights, (sigma, nu) = np.append(-x[:-3], 1), np.exp(x[-2:])
         lagged = MZ @ weights
         z = (Z @ weights - lam * lagged) / sigma
-        tails, pull = np.log1p(z**2 / nu).sum(), (nu + 1) * z / (nu + z**2)
+        log_kernel, psi = np.log1p(z**2 / nu).sum(), (nu + 1) * z / (nu + z**2)
         value = -n * (special.betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * sigma * self.working.sd))
-        value -= (nu + 1) / 2 * tails
-        in_nu = n * nu * (special.digamma((nu + 1) / 2) - special.digamma(nu / 2)) - n
+        value -= (nu + 1) / 2 * log_kernel
+        nu_score = n * nu * (special.digamma((nu + 1) / 2) - special.digamma(nu / 2)) - n
         gradient = np.append(
-            (pull @ Z - lam * (pull @ MZ))[:-1] / sigma,
-            [pull @ lagged / sigma, pull @ z - n, (in_nu - nu * tails + pull @ z) / 2],
+            (psi @ Z - lam * (psi @ MZ))[:-1] / sigma,
+            [psi @ lagged / sigma, psi @ z - n, (nu_score - nu * log_kernel + psi @ z) / 2],
         )
         for name, k, at in (("rho", -4, rho), ("lam", -3, lam)):
             if name in self.curves:
@@ -59,19 +60,20 @@ class StudentLikelihood:
         return float(value), gradient
 
     @property
-    def _units(self) -> Array:
-        """Of each coordinate; zero for a spatial parameter that the model lacks."""
+    def _scales(self) -> Array:
+        """The scale of each coordinate, or zero for a spatial parameter that the model lacks."""
         spatial = [1 / self.curves[k].radius if k in self.curves else 0 for k in ("rho", "lam")]
         return np.concatenate([np.ones(self.problem.p), spatial, [1, 1]])
 
     def climb(self, start: Maximum) -> tuple[Array, float]:
-        (Z, MZ), units, p = self._columns, self._units, self.problem.p
+        """Maximise by L-BFGS-B from `start`, and return x and its log-likelihood."""
+        (Z, MZ), units, p = self._columns, self._scales, self.problem.p
         filtered = Z - start.lam * MZ
         outcome = filtered[:, -1] - start.rho * filtered[:, -2]
         beta = np.linalg.lstsq(filtered[:, :-2], outcome)[0]
         size = np.median(np.abs(outcome - filtered[:, :-2] @ beta)) / 0.7 + 1e-9
         x = np.append(beta, [start.rho, start.lam, np.log(size), np.log(5)])
-        # Scaled so that the curvature is near one.
+        # Scale the parameters so that the Hessian's diagonal is near one.
         lengths = np.append(
             np.linalg.norm(filtered[:, :-1], axis=0), np.linalg.norm(MZ @ np.append(-x[:-3], 1))
         )
@@ -82,13 +84,13 @@ class StudentLikelihood:
         limits[-2:] = (np.log(size) - 25, np.log(size) + 25), np.log([_LEAST_NU, MOST_NU])
         base = self(x)[0]
 
-        def depth(u: Array) -> tuple[float, Array]:
+        def objective(u: Array) -> tuple[float, Array]:
             value, gradient = self(u * scale)
             return base - value, -gradient * scale
 
         options = {"ftol": 1e-15, "gtol": 1e-6, "maxiter": 2000, "maxcor": 30}
         found = optimize.minimize(
-            depth,
+            objective,
             x / scale,
             jac=True,
             method="L-BFGS-B",
@@ -98,10 +100,10 @@ class StudentLikelihood:
         return found.x * scale, base - found.fun
 
     def covariance(self, x: Array) -> Array:
-        """The inverse of the observed information, for (spatial, beta, nu, sigma2)."""
-        free = self._units > 0
+        """Return the inverse of the observed information, for (spatial, beta, nu, sigma2)."""
+        free = self._scales > 0
         free[-1] = np.log(_LEAST_NU) + 1e-6 < x[-1] < np.log(MOST_NU) - 1e-6
-        sizes = np.where(np.arange(len(x)) < self.problem.p, np.exp(x[-2]), self._units)
+        sizes = np.where(np.arange(len(x)) < self.problem.p, np.exp(x[-2]), self._scales)
         steps = 1e-6 * np.diag(sizes)[free]
         hessian = np.array([(self(x - h)[1] - self(x + h)[1]) / (2 * h.sum()) for h in steps])[
             :, free
@@ -129,9 +131,9 @@ class StudentLikelihood:
 def student_maxima(
     problem: Problem,
 ) -> tuple[StudentLikelihood, list[tuple[Array, float]], Accuracy]:
-    """The maxima that the normal likelihood's lead to, with their heights, the highest first."""
+    """Maximise from each Gaussian maximum. The (x, log-likelihood) pairs come highest first."""
     starts = maximise(problem)[0]
-    if len(problem.engines) == 2:  # Outliers can hide the mode in which the two are swapped.
+    if len(problem.engines) == 2:  # Outliers can hide a mode with rho and lam swapped.
         radii = [engine.network.radius for engine in problem.engines.values()]
         starts.append(
             Maximum(starts[0].lam * radii[1] / radii[0], starts[0].rho * radii[0] / radii[1], 0)
