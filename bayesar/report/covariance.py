@@ -1,4 +1,4 @@
-"""The plot of a fitted error covariance."""
+"""Plot SARg's fitted covariance polynomial over the density of the eigenvalues."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from bayesar.report.panels import one_panel
 
 
 def plot_polynomial(x: Array, curves: Array, nodes: Array, weights: Array, ax: Any) -> Any:
-    """`curves` has a row a draw. The spectrum is given as a quadrature rule."""
+    """`curves` has a row per draw. `nodes` and `weights` are a quadrature rule for the spectrum."""
     ax = one_panel(ax)
     low, middle, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
     ax.plot(x, middle, color="C0", label="posterior median")
@@ -28,7 +28,7 @@ def plot_polynomial(x: Array, curves: Array, nodes: Array, weights: Array, ax: A
     )
     ax.set(xlabel="eigenvalue of (W + W')/2", ylabel="error variance", xlim=x[[0, -1]])
     if middle.max() > 100 * np.median(middle[density > density.max() / 2]):
-        ax.set_yscale("log")  # Hubs' far eigenvalues would flatten all the rest.
+        ax.set_yscale("log")  # The extreme eigenvalues of hubs would flatten the rest.
     else:
         ax.set_ylim(bottom=0)
     ax.legend(frameon=False)

@@ -1,4 +1,4 @@
-"""Plots of means with their intervals."""
+"""Plot estimates with their intervals."""
 
 from typing import Any
 
@@ -20,39 +20,39 @@ def _forest(ax: Any, rows: pd.DataFrame, names: list[str], reference: float | No
 
 
 def plot_impacts(table: pd.DataFrame, axes: Any) -> Any:
-    """A panel a term, since their scales differ; or all together, if there is one pair of axes."""
+    """Plot a panel per term, since their scales differ, or all together if given a single Axes."""
     terms = table.index.unique("term")
-    if axes is not None and len(own := given_axes(axes)) == 1:
-        _forest(own[0], table, [f"{term}, {effect}" for term, effect in table.index], 0)
-        return own[0].figure
-    own = panels(len(terms), axes, (3.3, 1.5))
-    for ax, term in zip(own, terms, strict=True):
+    if axes is not None and len(panel_axes := given_axes(axes)) == 1:
+        _forest(panel_axes[0], table, [f"{term}, {effect}" for term, effect in table.index], 0)
+        return panel_axes[0].figure
+    panel_axes = panels(len(terms), axes, (3.3, 1.5))
+    for ax, term in zip(panel_axes, terms, strict=True):
         _forest(ax, table.loc[term], list(table.loc[term].index), 0)
         ax.set_title(plain(term), fontsize="medium")
-    return own[0].figure
+    return panel_axes[0].figure
 
 
 def plot_study(table: pd.DataFrame, labels: list[str], baseline: Any, axes: Any) -> Any:
-    """The line is the baseline's mean."""
+    """Plot a panel per parameter and a row per prior, with a line at the baseline's mean."""
     names = list(table.prior.unique())
-    own = panels(len(labels), axes, (3.3, 0.9 + 0.2 * len(names)))
-    for ax, label in zip(own, labels, strict=True):
+    panel_axes = panels(len(labels), axes, (3.3, 0.9 + 0.2 * len(names)))
+    for ax, label in zip(panel_axes, labels, strict=True):
         rows = table[table.parameter == label]
         base = rows["mean"][[name == baseline for name in rows.prior]]
         _forest(ax, rows, list(rows.prior), base.iloc[0] if len(base) else None)
         ax.set_title(plain(label), fontsize="medium")
         if axes is None and not ax.get_subplotspec().is_first_col():
             ax.tick_params(labelleft=False)
-    return own[0].figure
+    return panel_axes[0].figure
 
 
 def plot_across(table: pd.DataFrame, axes: Any) -> Any:
-    """`table` is indexed by (tau, parameter), and has an estimate first, `lower` and `upper`."""
+    """Plot against tau. `table` is indexed by (tau, parameter): an estimate, `lower`, `upper`."""
     groups = table.groupby(level="parameter", sort=False)
-    own = panels(len(groups), axes)
-    for ax, (label, part) in zip(own, groups, strict=True):
+    panel_axes = panels(len(groups), axes)
+    for ax, (label, part) in zip(panel_axes, groups, strict=True):
         tau = part.index.get_level_values("tau")
         ax.fill_between(tau, part.lower, part.upper, alpha=0.25, linewidth=0)
         ax.plot(tau, part.iloc[:, 0], "o-", markersize=3)
         ax.set(xlabel="tau", title=plain(label))
-    return own[0].figure
+    return panel_axes[0].figure

@@ -1,4 +1,4 @@
-"""One HTML page with no script and nothing to fetch. All text is escaped here."""
+"""Build a self-contained HTML page with no scripts. All text is escaped here."""
 
 import base64
 import io

@@ -1,4 +1,4 @@
-"""The axes that plots are drawn on."""
+"""Create or validate the Matplotlib axes that plots are drawn on."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from bayesar.errors import InputError
 
 
 def plain(text: Any) -> str:
-    """As text that Matplotlib does not read as mathematics."""
+    """Escape dollar signs, so that Matplotlib does not read the text as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -20,7 +20,7 @@ def given_axes(axes: Any) -> list[Any]:
 
 
 def panels(count: int, axes: Any, size: tuple[float, float] = (3.3, 2.4)) -> list[Any]:
-    """The user's axes; or new ones, on a figure that a notebook shows and pyplot does not keep."""
+    """Return the user's axes, or new ones on a figure that notebooks show and pyplot releases."""
     if axes is not None:
         if len(listed := given_axes(axes)) < count:
             raise InputError(f"This plot has {count} panels. Pass axes for each, or none at all.")
@@ -46,7 +46,7 @@ def one_panel(ax: Any) -> Any:
 
 
 def shared_legend(axes: list[Any], own_figure: bool) -> None:
-    """Below a figure of our own; otherwise in the first panel."""
+    """Put one legend below the figure if we created it, or else in the first panel."""
     entries = {k: v for ax in axes for v, k in zip(*ax.get_legend_handles_labels(), strict=True)}
     if own_figure:
         axes[0].figure.legend(

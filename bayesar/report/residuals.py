@@ -1,4 +1,4 @@
-"""Plots with a mark for each unit."""
+"""Plot residuals unit by unit: a normal quantile plot, a Moran scatterplot and maps."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,7 +26,7 @@ def plot_quantiles(z: Array, ax: Any) -> Any:
 
 
 def plot_moran(z: Array, lag: Array, morans_i: float, ax: Any) -> Any:
-    """`z` has a mean of zero."""
+    """Plot the residuals `z`, which must have mean zero, against their spatial lag."""
     ax = one_panel(ax)
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.axvline(0, color="0.8", linewidth=0.8)
@@ -40,13 +40,13 @@ def plot_moran(z: Array, lag: Array, morans_i: float, ax: Any) -> Any:
 
 
 def plot_maps(geometry: Any, layers: Mapping[str, Array], outcome: str, axes: Any) -> Any:
-    """The layers are "outcome" and "residual"."""
+    """Draw a map of each layer. The keys of `layers` are "outcome" and "residual"."""
     import geopandas
 
-    own = panels(len(layers), axes, (4.6, 4))
-    for ax, (name, values) in zip(own, layers.items(), strict=True):
-        reach = np.abs(values).max()
-        scale = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if name == "residual" else {}
+    panel_axes = panels(len(layers), axes, (4.6, 4))
+    for ax, (name, values) in zip(panel_axes, layers.items(), strict=True):
+        limit = np.abs(values).max()
+        scale = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if name == "residual" else {}
         edges = (
             {"edgecolor": "0.4", "linewidth": 0.3}
             if len(values) < 1000 and "Polygon" in str(set(geometry.geom_type))
@@ -56,4 +56,4 @@ def plot_maps(geometry: Any, layers: Mapping[str, Array], outcome: str, axes: An
         frame.plot("value", ax=ax, legend=True, legend_kwds={"shrink": 0.7}, **scale, **edges)
         ax.set_title(plain(outcome if name == "outcome" else name), fontsize="medium")
         ax.set_axis_off()
-    return own[0].figure
+    return panel_axes[0].figure
