@@ -1,4 +1,4 @@
-"""Data sets, each with its true parameters by label."""
+"""Simulate data sets, and return each with its true parameter values by label."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,7 +24,7 @@ _ERRORS: dict[str, Callable[[int, np.random.Generator], Array]] = {
     "mixture": mixture_errors,
     "skewed": lambda n, rng: _SKEWED.rvs(n, rng),
 }
-#: The law of a unit's shock, how much of it the slopes take, and how much rho takes.
+#: For each quantile setting: the shock's distribution, its effect on the slopes, and on rho.
 _SETTINGS = [
     (_NORMAL, 0, 0),
     (_NORMAL, 0.1, 0),
@@ -37,14 +37,14 @@ _MOST_DENSE = 10_000
 
 
 def _read(W: Any) -> tuple[sparse.csr_array, pd.Index]:
-    """The matrix, and its units."""
+    """Return the weights matrix and the ids of its units."""
     weights = read_weights(W)
     units = pd.RangeIndex(weights.matrix.shape[0]) if weights.ids is None else weights.ids
     return _weights(weights, "W", units), units
 
 
 def _weights(W: Any, name: str, units: pd.Index) -> sparse.csr_array:
-    """As a model takes them."""
+    """Align and standardise the weights as a model would."""
     return aligned_weights(W, name, units, None, np.ones(len(units), bool), "auto", None)[0]
 
 
@@ -83,13 +83,13 @@ def data(
     x_rho: float = 0.0,
     seed: Any = None,
 ) -> tuple[pd.DataFrame, Truth]:
-    """A table of y, x1, x2, ... from y = rho W y + X beta + W X gamma + u, u = lam M u + e.
+    """Simulate y, x1, x2, ... from y = rho W y + X beta + W X gamma + u, u = lam M u + e.
 
-    W, M: 0/1 links are row-standardised, as a model does it. W's ids are the table's index.
+    W, M: 0/1 links are row-standardised, as in a model. W's ids are the table's index.
     beta: the intercept, then a slope for each standard normal covariate.
-    errors: e over sigma; "normal", "mixture" or "skewed", all of variance 1, or n numbers.
-    theta: SARg's polynomial, in place of sigma.
-    error_sd: x1 is seen with errors of this SD, one or n. `x1_true` and `x1_sd` join the table.
+    errors: e / sigma: "normal", "mixture" or "skewed", all of variance 1, or n numbers.
+    theta: the coefficients of SARg's covariance polynomial, in place of sigma.
+    error_sd: the SD of measurement error in x1, one number or n. Adds `x1_true` and `x1_sd`.
     x_rho: the covariates' own spatial autocorrelation.
     """
     rng, (W, units), b = random_generator(seed), _read(W), _numbers("beta", beta)
@@ -139,12 +139,12 @@ def _errors(
 def quantile_data(
     W: Any, setting: int = 1, tau: float = 0.5, seed: Any = None
 ) -> tuple[pd.DataFrame, Truth]:
-    """y, x1 and x2 in one of Luan's five settings (equation 3.17), and the truth at `tau`.
+    """Simulate y, x1, x2 in one of Luan's five settings (equation 3.17), with the truth at tau.
 
-    Each unit has the parameters of its own shock. It moves the intercept alone in setting 1, the
-    slopes too in 2 and 4, and rho too in 3 and 5. In 4 and 5 it is skewed.
+    Each unit's parameters depend on its own random shock. The shock moves only the intercept in
+    setting 1, the slopes too in 2 and 4, and rho as well in 3 and 5. In 4 and 5 it is skewed.
     """
-    law, slopes, lag = _SETTINGS[whole_number("setting", setting, 1, 5) - 1]
+    distribution, slopes, lag = _SETTINGS[whole_number("setting", setting, 1, 5) - 1]
     rng, (W, units) = random_generator(seed), _read(W)
     if abs(W).sum(axis=1).max() > 1.02:
         raise InputError("These settings need 0/1 links, or rows that sum to at most one.")
@@ -158,11 +158,11 @@ def quantile_data(
         }
 
     X = rng.uniform(-1, 1, (2, W.shape[0]))
-    rho, *beta = parameters(law.rvs(W.shape[0], rng)).values()
-    y = own = beta[0] + beta[1] * X[0] + beta[2] * X[1]
+    rho, *beta = parameters(distribution.rvs(W.shape[0], rng)).values()
+    y = without_lag = beta[0] + beta[1] * X[0] + beta[2] * X[1]
     for _ in range(40):
-        y = own + rho * (W @ y)
-    truth = parameters(float(law.ppf(real_number("tau", tau, 1e-9, 1 - 1e-9))))
+        y = without_lag + rho * (W @ y)
+    truth = parameters(float(distribution.ppf(real_number("tau", tau, 1e-9, 1 - 1e-9))))
     return pd.DataFrame({"y": y, "x1": X[0], "x2": X[1]}, units), truth
 
 
@@ -174,9 +174,10 @@ def _undirected(probabilities: Array, rng: np.random.Generator) -> sparse.csr_ar
 def noisy_data(
     n: int, cov: Any = ((0.5, 0.4), (0.4, 0.5)), seed: Any = None
 ) -> tuple[pd.DataFrame, sparse.csr_array, Truth]:
-    """Paul and Nath's sections 5.1 and 5.3, for y ~ 0 + u1 + u2 + z1 + z2: a table, links, truth.
+    """Simulate Paul and Nath's sections 5.1 and 5.3. Return a table, links and the true values.
 
-    u1 and u2 are seen with errors of this covariance, and u1_1 to u2_4 are four more replicates.
+    The model is y ~ 0 + u1 + u2 + z1 + z2. u1 and u2 are observed with errors of covariance `cov`,
+    and the columns u1_1 to u2_4 are four more replicates of them.
     """
     rng, block = random_generator(seed), np.arange(whole_number("n", n, 8, _MOST_DENSE)) % 4
     cov = _numbers("cov", np.ravel(cov), [4]).reshape(2, 2)
@@ -195,10 +196,10 @@ def noisy_data(
 
 
 def homophily_data(n: int, seed: Any = None) -> tuple[pd.DataFrame, sparse.csr_array, Truth]:
-    """Paul and Nath's section 5.2, for y ~ 0 + z1 + z2: a table, links, and the truth.
+    """Simulate Paul and Nath's section 5.2. Return a table, links and the true values.
 
-    Two hidden positions drive both the links and y. The paper does not say how z follows them:
-    here each z is one of them plus a standard normal.
+    The model is y ~ 0 + z1 + z2, and two latent positions drive both the links and y. The paper
+    does not say how z depends on them: here each z is one of them plus a standard normal.
     """
     rng, U = random_generator(seed), _POSITIONS[np.arange(whole_number("n", n, 8, _MOST_DENSE)) % 4]
     links, Z = _undirected(U @ U.T, rng), U + rng.normal(size=(n, 2))

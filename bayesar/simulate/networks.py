@@ -1,4 +1,4 @@
-"""Networks as 0/1 sparse matrices with a zero diagonal."""
+"""Generate networks, as 0/1 sparse matrices with a zero diagonal."""
 
 from typing import Any
 
@@ -24,45 +24,45 @@ def _size(name: str, count: int, least: int = 2) -> int:
     return whole_number(name, count, least, _MOST_UNITS)
 
 
-def _afford(links: float) -> None:
+def _check_memory(links: float) -> None:
     require_memory(60 * links, f"A network of {links:,.0f} links", "Make it smaller or sparser.")
 
 
 def lattice(rows: int, columns: int | None = None, queen: bool = False) -> sparse.csr_array:
-    """A grid in which cells that share a side, or with `queen` a corner too, are neighbours."""
+    """Return a grid whose cells are linked if they share a side or, with `queen`, a corner."""
     sides = _size("rows", rows, 1), _size("columns", rows if columns is None else columns, 1)
-    _afford((8 if queen else 4) * sides[0] * sides[1])
+    _check_memory((8 if queen else 4) * sides[0] * sides[1])
     down, across = (sparse.eye_array(k, k=1) + sparse.eye_array(k, k=-1) for k in sides)
     A = sparse.kronsum(across, down) + (sparse.kron(down, across) if queen else 0)
     return _links(A.shape[0], *A.nonzero())
 
 
 def window(side: int, reach: int) -> sparse.csr_array:
-    """A square grid in which cells are neighbours if within `reach` rows and columns."""
-    _afford((_size("side", side) * (2 * whole_number("reach", reach, 1, side - 1) + 1)) ** 2)
+    """Return a square grid whose cells are linked if within `reach` rows and columns."""
+    _check_memory((_size("side", side) * (2 * whole_number("reach", reach, 1, side - 1) + 1)) ** 2)
     offsets = range(-reach, reach + 1)
     band = sparse.diags_array([np.ones(side - abs(k)) for k in offsets], offsets=list(offsets))
     return _links(side**2, *sparse.kron(band, band).nonzero())
 
 
 def nearest_neighbours(n: int, k: int, seed: Any = None) -> sparse.csr_array:
-    """Uniform points in the unit square, each linked to its k nearest."""
-    _afford(_size("n", n) * whole_number("k", k, 1, n - 1))
+    """Draw uniform points in the unit square, and link each to its k nearest neighbours."""
+    _check_memory(_size("n", n) * whole_number("k", k, 1, n - 1))
     points = random_generator(seed).random((n, 2))
     nearest = np.asarray(KDTree(points).query(points, k + 1)[1])
     return _links(n, np.repeat(np.arange(n), k), nearest[:, 1:].ravel())
 
 
 def bernoulli(n: int, probability: float, seed: Any = None) -> sparse.csr_array:
-    """Each directed link is present independently."""
+    """Draw a network in which each directed link is present independently."""
     rng, pairs = random_generator(seed), _size("n", n) ** 2
-    _afford(pairs * real_number("A probability", probability, 0, 1))
+    _check_memory(pairs * real_number("A probability", probability, 0, 1))
     chosen = rng.choice(pairs, rng.binomial(pairs, probability), replace=False)
     return _links(n, chosen // n, chosen % n)
 
 
 def blocks(n: int, count: int, within: float, between: float, seed: Any = None) -> sparse.csr_array:
-    """A directed stochastic block model, with `count` blocks assigned at random."""
+    """Draw a directed stochastic block model, with units assigned to `count` blocks at random."""
     rng, pairs = random_generator(seed), []
     block = rng.integers(_size("count", count, 1), size=_size("n", n))
     for probability, same in ((within, True), (between, False)):
@@ -73,11 +73,11 @@ def blocks(n: int, count: int, within: float, between: float, seed: Any = None) 
 
 
 def power_law(n: int, exponent: float, seed: Any = None, least: int = 1) -> sparse.csr_array:
-    """In-degrees are `least` times a Zipf variate, and the followers are chosen at random."""
+    """Draw a network with in-degrees of `least` times a Zipf variate, from random senders."""
     rng, exponent = random_generator(seed), real_number("exponent", exponent, 1.01)
     degrees = np.minimum(
         rng.zipf(exponent, _size("n", n)).clip(max=n) * _size("least", least, 1), n
     )
-    _afford(degrees.sum())
+    _check_memory(degrees.sum())
     followed = np.repeat(np.arange(n), degrees)
     return _links(n, rng.integers(n, size=len(followed)), followed)
