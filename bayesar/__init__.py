@@ -6,23 +6,22 @@ The names here are the public interface. Subpackages are private, but for `datas
 from typing import TYPE_CHECKING, Any
 
 from bayesar import datasets, simulate
-from bayesar.api.comparison import compare
-from bayesar.api.prior_study import prior_grid
+from bayesar.api.model import load
 from bayesar.api.quantile import QuantileSAR
-from bayesar.api.sar import SAR
-from bayesar.api.sarar import SARAR, SEM
+from bayesar.api.sar import SAR, SARAR, SEM
 from bayesar.api.sarg import SARg
 from bayesar.api.sarme import SARME
-from bayesar.api.saved import load
 from bayesar.api.stream import Stream
-from bayesar.bayes.logdet import LogDet
+from bayesar.backend.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
 from bayesar.inputs.error_sources import ErrorPrior, KnownError, Replicates, Validation
 from bayesar.inputs.latent import Homophily
 from bayesar.inputs.weights.reading import read_gwt
+from bayesar.results.posterior import compare
+from bayesar.results.prior_study import prior_grid
 
 if TYPE_CHECKING:
-    from bayesar.bayes.distribution import SARNormal
+    from bayesar.backend.distributions import SARgNormal, SARNormal, SARStudentT
 
 __version__ = "0.1.0"
 __all__ = [
@@ -39,7 +38,9 @@ __all__ = [
     "QuantileSAR",
     "Replicates",
     "SARNormal",
+    "SARStudentT",
     "SARg",
+    "SARgNormal",
     "Stream",
     "Validation",
     "compare",
@@ -52,10 +53,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "SARNormal":  # It needs PyMC, which takes seconds to import.
-        from bayesar.bayes.distribution import SARNormal
+    if name in ("SARNormal", "SARStudentT", "SARgNormal"):  # PyMC takes seconds to import.
+        from bayesar.backend import distributions
 
-        return SARNormal
+        return getattr(distributions, name)
     raise AttributeError(f"module 'bayesar' has no attribute {name!r}")
 
 

@@ -108,7 +108,7 @@ def spreg_qmle(name, scratch):
 
 def our_posterior(cls, sampler, name, scratch, fits=1):
     if sampler == "nuts":
-        import bayesar.bayes.nuts  # noqa: F401
+        import bayesar.sampling.nuts  # noqa: F401
     data, links = load(name, scratch)
     results = []
     for k in range(fits):

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import bayesar as bs
-from bayesar.api.posterior import Posterior
-from bayesar.bayes.route import Sampled
+from bayesar.results.posterior import Posterior
+from bayesar.sampling.request import Sampled
 from bayesar.linalg.accuracy import Accuracy
 from tests.cases import covariance_of, design, simulate, weights_of_kind
 from tests.latent_cases import ERRORS, joint_normal, latent_data

@@ -1,1 +1,1 @@
-"""What follows a fit: impacts, comparison, prediction, sensitivity and storage. No PyMC."""
+"""What follows a fit: impacts, comparison, prediction, sensitivity and storage."""

@@ -12,7 +12,7 @@ from bayesar.errors import InputError
 
 
 def writable(path: Any) -> Path:
-    """The file that the path leads to, through any links."""
+    """Check that a file can be written at this path, and return it with any links resolved."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path must be text or a Path, not a {type(path).__name__}.")
     target = Path(path).expanduser().resolve()
@@ -23,7 +23,7 @@ def writable(path: Any) -> Path:
 
 @contextmanager
 def replacing(path: Any) -> Iterator[Path]:
-    """A draft to write to. It takes the path's place once it is whole and on the disk."""
+    """Yield a temporary file, which replaces the path once it is whole and on the disk."""
     target = writable(path)
     draft = target.with_name(f".bayesar-{uuid4().hex}{target.suffix}")
     try:

@@ -14,7 +14,7 @@ _FORMAT, _VERSION = "bayesar study", 1
 
 
 def fingerprint(*parts: Any) -> str:
-    """Of arrays, and of what JSON can hold. The last bits of a number may differ by machine."""
+    """Hash arrays and JSON values. Arrays are rounded, since last bits can differ by machine."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):

@@ -7,14 +7,14 @@ statistic of new data from the model.
 import numpy as np
 from scipy import sparse
 
-from bayesar.analysis.filters import count_of, in_blocks
-from bayesar.analysis.law import Law
+from bayesar.analysis.outcome import OutcomeDistribution
+from bayesar.draws import count_of, in_blocks
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 
 
 def morans_i(W: sparse.csr_array, V: Array) -> Array:
-    """Of each column."""
+    """Return Moran's I of each column."""
     V = V - V.mean(axis=0)
     return len(V) / abs(W).sum() * np.sum(V * (W @ V), axis=0) / np.sum(V**2, axis=0)
 
@@ -35,14 +35,16 @@ def _statistics(W: sparse.csr_array, y: Array, errors: Array) -> dict[str, Array
     }
 
 
-def check(law: Law, W: sparse.csr_array, rng: np.random.Generator) -> dict[str, Array]:
-    """By statistic: its observed and its replicated values, a column a draw."""
+def check(
+    outcome: OutcomeDistribution, W: sparse.csr_array, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Return two rows for each statistic, observed and replicated, with a column for each draw."""
     parts = []
-    for v in in_blocks(law.draws, law.problem.n, "Replicating the data"):
-        noise, errors = law.noise(v, rng), law.errors(v)
-        y = np.broadcast_to(law.problem.y[:, None], noise.shape)
+    for v in in_blocks(outcome.draws, outcome.problem.n, "Replicating the data"):
+        noise, errors = outcome.noise(v, rng), outcome.errors(v)
+        y = np.broadcast_to(outcome.problem.y[:, None], noise.shape)
         observed = _statistics(W, y, errors)
-        new = _statistics(W, law.outcomes(v, noise - errors), noise)
+        new = _statistics(W, outcome.outcomes(v, noise - errors), noise)
         parts.append({name: [observed[name], new[name]] for name in new})
     return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
 
@@ -51,8 +53,10 @@ def require_room_for(draws: int, n: int) -> None:
     require_memory(16 * draws * n, f"Keeping {draws:,} draws of y", "Ask for fewer.")
 
 
-def replicates(law: Law, rng: np.random.Generator) -> Array:
-    """New outcomes, as (draw, unit)."""
-    require_room_for(count_of(law.draws), law.problem.n)
-    blocks = in_blocks(law.draws, law.problem.n, "Replicating the data")
-    return np.vstack([law.outcomes(v, law.noise(v, rng) - law.errors(v)).T for v in blocks])
+def replicates(outcome: OutcomeDistribution, rng: np.random.Generator) -> Array:
+    """Draw a new outcome at each draw of the parameters, as an array (draw, unit)."""
+    require_room_for(count_of(outcome.draws), outcome.problem.n)
+    blocks = in_blocks(outcome.draws, outcome.problem.n, "Replicating the data")
+    return np.vstack(
+        [outcome.outcomes(v, outcome.noise(v, rng) - outcome.errors(v)).T for v in blocks]
+    )

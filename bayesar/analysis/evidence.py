@@ -1,20 +1,22 @@
-"""The log marginal likelihood: from the direct sampler's table, or by bridge sampling."""
+"""The log marginal likelihood: from the direct sampler's grid, or by bridge sampling."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
 
-from bayesar.analysis.filters import chosen
-from bayesar.analysis.joint_prior import JointPrior
-from bayesar.analysis.law import LOG_2PI, Law
-from bayesar.bayes.diagnostics import diagnose
-from bayesar.bayes.general import Values
-from bayesar.bayes.survey import Survey
-from bayesar.bayes.target import Range
+from bayesar.draws import Draws, as_vectors, thinned
 from bayesar.errors import InputError
 from bayesar.linalg import Array
+from bayesar.linalg.accuracy import refine
+from bayesar.linalg.curve import Curve
+from bayesar.linalg.logdet import Engine, WeightedPoints
 from bayesar.linalg.qr import triangle
+from bayesar.priors.joint import JointPrior
+from bayesar.sampling.density import LOG_2PI, Likelihood
+from bayesar.sampling.diagnostics import diagnose
+from bayesar.sampling.direct.proposal import Proposal
+from bayesar.sampling.transforms import Bounds
 
 _PROPOSALS, _LEAST_EFFECTIVE = 100_000, 2000
 
@@ -37,53 +39,82 @@ class Evidence(float):
         return str(float(self))
 
 
-def by_quadrature(survey: Survey, prior: JointPrior, rng: np.random.Generator) -> Evidence | None:
-    """None if priors that are not normal leave the table too far from the posterior."""
-    table, target = survey.table, prior.target
-    if target.non_normal:
-        ratios = np.concatenate(
-            [survey.mixture.propose(_PROPOSALS // 10, rng).ratios for _ in range(10)]
-        )
-        weights = special.softmax(ratios)
+@dataclass(frozen=True)
+class FullLikelihood:
+    """A log-likelihood with its log-determinants, accurate in its level near some draws."""
+
+    likelihood: Likelihood
+    #: The log-determinants, by the position of their parameters.
+    curves: dict[int, Curve]
+    #: What the curves lack of the exact value, and a bound on the error that is left.
+    level: float
+    error: float
+
+    @staticmethod
+    def near(likelihood: Likelihood, labels: list[str], draws: Draws) -> "FullLikelihood":
+        few, engines = thinned(draws, 64), likelihood.engines
+        while (better := likelihood.refined(few)) is not likelihood:
+            likelihood = better
+        masses = [WeightedPoints.of(draws[name]) for name in engines]
+        curves = refine(list(engines.values()), lambda _: (None, masses))[1]
+        level, error = np.sum(list(map(Engine.level, engines.values(), curves, masses)), axis=0)
+        by_position = dict(zip(map(labels.index, engines), curves, strict=True))
+        return FullLikelihood(likelihood, by_position, level, error + likelihood.level_error(few))
+
+    def at(self, parameters: Array) -> Array:
+        logdets = sum(curve(parameters[:, j]) for j, curve in self.curves.items())
+        return self.likelihood.at(parameters) + logdets + self.level
+
+
+def by_quadrature(proposal: Proposal, rng: np.random.Generator) -> Evidence | None:
+    """Return None if priors that are not normal leave the grid too far from the posterior."""
+    grid = proposal.main_grid
+    regression, problem = grid.regression, grid.regression.problem
+    if regression.non_normal:
+        draws = (proposal.draw(_PROPOSALS // 10, rng) for _ in range(10))
+        log_ratios = np.concatenate([part.log_ratios for part in draws])
+        weights = special.softmax(log_ratios)
         if not weights @ weights < 1 / _LEAST_EFFECTIVE:
             return None
-        value = special.logsumexp(ratios) - np.log(len(ratios))
-        error = np.sqrt(weights @ weights - 1 / len(ratios))
-    else:
-        value, error = table.grid.log_integral, table.grid.error
-
-    precision = target.normal_sites.precision
-    value += (target.problem.p - target.problem.n) * LOG_2PI / 2 - prior.log_mass()[0]
-    value += np.sum(np.log(precision[precision > 0]) - LOG_2PI) / 2
-    for name, curve in table.curves.items():
-        level, bound = target.problem.engines[name].level(curve, table.mass(name))
+        value = special.logsumexp(log_ratios) - np.log(len(log_ratios))
+        error = np.sqrt(weights @ weights - 1 / len(log_ratios))
+    else:  # The grid leaves out the constants of the likelihood and of the normal priors.
+        precision, error = regression.normal_priors.precision, grid.grid.error
+        value = grid.grid.log_integral + (np.log(precision) - LOG_2PI).sum() / 2
+        value -= problem.n * LOG_2PI / 2
+    value += problem.p * LOG_2PI / 2 - regression.prior.log_mass()[0]
+    for name, curve in grid.curves.items():
+        level, bound = problem.engines[name].level(curve, grid.marginal(name))
         value, error = value + level, error + bound
-    return Evidence(value, error, "importance sampling" if target.non_normal else "quadrature")
+    return Evidence(value, error, "importance sampling" if regression.non_normal else "quadrature")
 
 
-def by_bridge(law: Law, prior: JointPrior, chains: int, rng: np.random.Generator) -> Evidence:
-    """Meng and Wong's (1996) optimal bridge to a normal that is fitted to each chain's first half.
-    The error is Fruehwirth-Schnatter's (2004)."""
-    spans = {k: Range(*ends) for k, ends in prior.ranges.items() if np.isfinite(ends).any()}
-    labels = list(prior.ranges)
-    x = np.array([spans[k].free(law.draws[k]) if k in spans else law.draws[k] for k in labels])
-    by_chain = x.reshape(len(labels), chains, -1)
-    early, late = (part.reshape(len(labels), -1) for part in np.array_split(by_chain, 2, axis=2))
-    if late.shape[1] < max(100, 4 * len(labels)):
+def by_bridge(
+    likelihood: FullLikelihood, prior: JointPrior, chains: Draws, rng: np.random.Generator
+) -> Evidence:
+    """Use Meng and Wong's (1996) optimal bridge, with the error of Fruehwirth-Schnatter (2004).
+
+    The bridge leads to a normal distribution that is fitted to the first half of each chain, and
+    the second halves are its draws from the posterior.
+    """
+    size, halves = len(prior.labels), np.array_split(as_vectors(prior.labels, chains), 2, axis=1)
+    early, late = (Bounds(prior.intervals).inverse(half.reshape(-1, size)) for half in halves)
+    if len(late) < max(100, 4 * size):
         raise InputError("There are too few draws for bridge sampling. Sample more.")
-    centre = early.mean(axis=1, keepdims=True)
-    root = triangle((early - centre).T / np.sqrt(early.shape[1] - 1)).T
+    centre = early.mean(axis=0)
+    root = triangle((early - centre) / np.sqrt(len(early) - 1))
 
     def log_ratios(points: Array) -> Array:
-        z = linalg.solve_triangular(root, points - centre, lower=True)
-        total = np.sum(z**2 + LOG_2PI, axis=0) / 2 + np.log(np.abs(np.diag(root))).sum()
-        v: dict[str, Any] = dict(zip(labels, points, strict=True))
-        for label, span in spans.items():
-            v[label], stretch = span.constrain(v[label])
-            total += stretch
-        return total + _log_joint(law, prior, v)
+        z = linalg.solve_triangular(root, (points - centre).T, trans="T")
+        log_normal = -np.sum(z**2 + LOG_2PI, axis=0) / 2 - np.log(np.abs(np.diag(root))).sum()
+        mapped = [own.constrain(x) for own, x in zip(prior.intervals, points.T, strict=True)]
+        parameters, log_jacobians = np.transpose(mapped, (1, 2, 0))
+        total = prior.at(parameters)
+        possible = np.isfinite(total)
+        total[possible] += likelihood.at(parameters[possible])
+        return np.where(possible, total + log_jacobians.sum(axis=1) - log_normal, -np.inf)
 
-    own, proposed = log_ratios(late), log_ratios(centre + root @ rng.normal(size=late.shape))
+    own, proposed = log_ratios(late), log_ratios(centre + rng.normal(size=late.shape) @ root)
     value = float(np.median(own))
     for _ in range(1000):
         up, down = special.expit(proposed - value), special.expit(value - own)
@@ -91,15 +122,8 @@ def by_bridge(law: Law, prior: JointPrior, chains: int, rng: np.random.Generator
         value += step
         if abs(step) < 1e-9:
             break
-    effective = min(diagnose(down.reshape(1, chains, -1))["ess_bulk"][0], len(down))
+    effective = min(diagnose(down.reshape(1, len(halves[1]), -1))["ess_bulk"][0], len(down))
     variance = up.var() / up.mean() ** 2 / len(up) + down.var() / down.mean() ** 2 / effective
-    mass, doubt = prior.log_mass()
-    error = np.sqrt(variance + doubt**2) + law.likelihood.error
+    mass, mass_error = prior.log_mass()
+    error = np.sqrt(variance + mass_error**2) + likelihood.error
     return Evidence(value - mass, error, "bridge sampling")
-
-
-def _log_joint(law: Law, prior: JointPrior, v: Values) -> Array:
-    total = np.add(*prior.log_density(v))
-    possible = np.isfinite(total)
-    total[possible] += law.likelihood.at(chosen(v, possible))
-    return np.where(possible, total, -np.inf)

@@ -1,9 +1,9 @@
-"""B = (I - lam M)(I - rho W), which takes the outcome to its errors, at many draws at once.
+"""The spatial filter B = (I - lam M)(I - rho W), which takes the outcome to its errors.
 
-Here and throughout this folder, draws are a vector by label, and arrays have a column a draw.
+Here and throughout this folder, `v` is a few draws of the parameters, and an array has a row for
+each unit and a column for each of those draws.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -11,50 +11,27 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from bayesar.bayes.general import Values
+from bayesar.draws import Draws, count_of
 from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
-from bayesar.linalg.parallel import with_progress
 from bayesar.linalg.solve import Resolvent
-
-_ENTRIES_AT_ONCE = 500_000
-
-
-def count_of(values: Values) -> int:
-    return len(next(iter(values.values())))
-
-
-def chosen(values: Values, which: Array | slice) -> dict[str, Array]:
-    return {label: draws[which] for label, draws in values.items()}
-
-
-def thinned(values: Values, most: int) -> dict[str, Array]:
-    size = count_of(values)
-    return chosen(values, np.arange(min(most, size)) * size // min(most, size))
-
-
-def in_blocks(values: Values, rows: int, label: str) -> Iterator[dict[str, Array]]:
-    """So few draws at a time that an array with these rows is small."""
-    width = max(4, _ENTRIES_AT_ONCE // rows)
-    for start in with_progress(range(0, count_of(values), width), label):
-        yield chosen(values, slice(start, start + width))
 
 
 @dataclass(frozen=True)
-class Filter:
+class SpatialFilter:
     problem: Problem
 
-    def times(self, v: Values, V: Array) -> Array:
+    def times(self, v: Draws, V: Array) -> Array:
         for name, engine in self.problem.engines.items():
             V = V - v[name] * (engine.network.W @ V)
         return V
 
-    def transposed(self, v: Values, V: Array) -> Array:
+    def transposed(self, v: Draws, V: Array) -> Array:
         for name, engine in reversed(self.problem.engines.items()):
             V = V - v[name] * (engine.network.transpose @ V)
         return V
 
-    def solve(self, v: Values, V: Array) -> Array:
+    def solve(self, v: Draws, V: Array) -> Array:
         for name, engine in reversed(self.problem.engines.items()):
             pairs = zip(v[name], V.T, strict=True)
             V = np.array([Resolvent(engine.network, value).solve(b) for value, b in pairs]).T
@@ -68,7 +45,7 @@ class Filter:
             parts += [engine.network.W @ part for part in parts]
         return parts
 
-    def weights(self, v: Values) -> Array:
+    def weights(self, v: Draws) -> Array:
         rows = np.ones((1, count_of(v)))
         for name in self.problem.engines:
             rows = np.vstack([rows, -v[name] * rows])
@@ -87,8 +64,8 @@ class Filter:
     def _sums(self) -> Array:
         return np.column_stack([product.sum(axis=1) for product in self._products])
 
-    def squares(self, v: Values, precisions: Array) -> Array:
-        """The diagonal of B' diag(precisions) B. They may have one row for all units."""
+    def squares(self, v: Draws, precisions: Array) -> Array:
+        """Return the diagonal of B' diag(precisions) B. One row of them may serve all units."""
         weights = self.weights(v)[self._pairs].prod(axis=1)
         if len(precisions) == 1:
             return self._sums @ (weights * precisions)

@@ -32,7 +32,7 @@ class Impacts:
 
     @staticmethod
     def near(problem: Problem, terms: Sequence[str], rho: WeightedPoints | None) -> "Impacts":
-        """Accurate where rho lies, in a model that has one."""
+        """Prepare impacts that are accurate where rho lies. It is None in an error model."""
         if not terms:
             raise InputError("The model has no covariates, so there are no impacts. Add one.")
         if rho is None:
@@ -49,18 +49,22 @@ class Impacts:
         return Impacts(problem, terms, curve, error)
 
     def at(self, values: Mapping[str, Array]) -> Array:
-        """By term and effect, a row each, for a vector of each parameter."""
+        """Return a row for each term and effect, and a column for each draw."""
         beta = np.array([values[f"beta[{term}]"] for term in self.terms])
         none = np.zeros(beta.shape[1])
         gamma = np.array([values.get(f"gamma[{term}]", none) for term in self.terms])
         rho, network = values.get("rho", none), next(iter(self.problem.engines.values())).network
         diagonal = -self.curve(rho, 1) / self.problem.n if self.curve else none
-        row_sum, passed = mean_row_sums(network, rho), rho * beta + gamma
-        effects = beta + passed * diagonal, passed * (row_sum - diagonal), beta + passed * row_sum
+        row_sum, spillover = mean_row_sums(network, rho), rho * beta + gamma
+        effects = (
+            beta + spillover * diagonal,
+            spillover * (row_sum - diagonal),
+            beta + spillover * row_sum,
+        )
         return np.stack(effects, axis=1).reshape(-1, len(none))
 
     def with_errors(self, labels: Sequence[str], point: Array, cov: Array) -> tuple[Array, Array]:
-        """At an estimate, with standard errors by the delta method."""
+        """Return the impacts at an estimate, and their standard errors by the delta method."""
         steps = np.sqrt(np.diag(cov))  # They are linear in all but rho.
         if self.curve:
             k = list(labels).index("rho")

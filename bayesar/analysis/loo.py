@@ -19,7 +19,7 @@ _FEWEST_DRAWS = 50
 
 @dataclass(frozen=True)
 class Loo:
-    """By unit: the log predictive density when it is left out, and when it is not."""
+    """Each unit's log predictive density when it is left out of the fit, and when it is not."""
 
     left_out: Array
     fitted: Array
@@ -32,12 +32,12 @@ class Loo:
 
 
 def standard_error(terms: Array) -> float:
-    """Of their sum, were they independent."""
+    """Return the standard error of the terms' sum, taking them as independent."""
     return float(np.sqrt(len(terms) * terms.var()))
 
 
 def psis_loo(blocks: Iterable[Array], n: int, draws: int, efficiency: float) -> Loo:
-    """`blocks` are log-densities (unit, draw). `efficiency` is the draws' ESS over their count."""
+    """Compute LOO from blocks of log-densities (unit, draw). `efficiency` is ESS over `draws`."""
     if draws < _FEWEST_DRAWS:
         raise InputError(f"LOO needs at least {_FEWEST_DRAWS} draws, not {draws}. Sample more.")
     length = int(np.ceil(min(draws / 5, 3 * np.sqrt(draws / efficiency))))
@@ -46,7 +46,7 @@ def psis_loo(blocks: Iterable[Array], n: int, draws: int, efficiency: float) -> 
     held, filled = np.full((n, 2 * length + 1), -np.inf), 0
     body, fitted = np.full((2, n), -np.inf)
 
-    def sift() -> None:
+    def keep_largest() -> None:
         for units in _chunks(n):
             held[units].partition(length, axis=1)
             body[units] = np.logaddexp(body[units], _log_sum(held[units, :length]))
@@ -57,11 +57,11 @@ def psis_loo(blocks: Iterable[Array], n: int, draws: int, efficiency: float) -> 
         for start in range(0, block.shape[1], length):
             part = block[:, start : start + length]
             if filled + part.shape[1] > length:
-                sift()
+                keep_largest()
                 filled = 0
             held[:, filled : filled + part.shape[1]] = -part
             filled += part.shape[1]
-    sift()
+    keep_largest()
 
     left_out, shape = np.empty((2, n))
     for units in _chunks(n):
@@ -84,7 +84,7 @@ def _log_sum(x: Array) -> Array:
 
 
 def _smoothed(largest: Array) -> tuple[Array, Array]:
-    """Rising log-ratios after the first, as quantiles of a generalised Pareto; and its shape."""
+    """Replace sorted log-ratios, but the first, by generalised Pareto quantiles. Also return k."""
     top = largest[:, -1:]
     ratios = np.exp(largest - top)
     excess, length = ratios[:, 1:] - ratios[:, :1], largest.shape[1] - 1
@@ -100,7 +100,7 @@ def _smoothed(largest: Array) -> tuple[Array, Array]:
 
 
 def _pareto(x: Array) -> tuple[Array, Array]:
-    """Zhang and Stephens's (2009) estimate for sorted rows, with the shape drawn towards 1/2."""
+    """Fit each sorted row by Zhang and Stephens (2009), with the shape shrunk towards 1/2."""
     count = x.shape[1]
     points = 30 + int(np.sqrt(count))
     spacing = np.sqrt(points / (np.arange(points) + 0.5)) - 1

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesar.analysis.filters import count_of, in_blocks
-from bayesar.analysis.law import Covariance, Law
-from bayesar.bayes.general import Values
+from bayesar.analysis.outcome import Covariance, OutcomeDistribution
+from bayesar.draws import Draws, count_of, in_blocks
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.conjugate import conjugate_gradients
@@ -21,13 +20,16 @@ from bayesar.linalg.conjugate import conjugate_gradients
 _WORK, _FEWEST_DRAWS = 20_000_000, 200
 
 
-def affordable_draws(law: Law) -> int:
-    return max(_WORK // (law.cost * law.problem.n), _FEWEST_DRAWS)
+def affordable_draws(outcome: OutcomeDistribution) -> int:
+    return max(_WORK // (outcome.cost * outcome.problem.n), _FEWEST_DRAWS)
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """By unit and draw: the mean; a draw of what other new units add; the variance that is left."""
+    """Normal distributions whose mixture is the prediction. Each array is (unit, draw).
+
+    They are the mean, a draw of what the other new units add to it, and the variance that is left.
+    """
 
     means: Array
     added: Array
@@ -43,7 +45,7 @@ class Prediction:
 
     @property
     def error(self) -> float:
-        """The Monte Carlo error of an SD over that SD, in the median unit."""
+        """The relative Monte Carlo error of an SD, in the median unit."""
         parts = (self.means - self.mean[:, None]) ** 2 + self.added**2 + self.variances
         return float(
             np.median(parts.std(axis=1) / parts.mean(axis=1)) / (4 * parts.shape[1]) ** 0.5
@@ -64,35 +66,37 @@ class Prediction:
             if np.abs(step / sd).max() < 1e-3:
                 return x + step
             low, high = np.where(step > 0, x, low), np.where(step < 0, x, high)
-            astray = (x + step < low) | (x + step > high)
+            outside = (x + step < low) | (x + step > high)
             x = x + step
-            x[astray] = (low[astray] + high[astray]) / 2
+            x[outside] = (low[outside] + high[outside]) / 2
         return x
 
 
-def predict(law: Law, new: Array, rng: np.random.Generator) -> Prediction:
-    """The law's problem has any number as the outcome of the units that `new` marks."""
+def predict(outcome: OutcomeDistribution, new: Array, rng: np.random.Generator) -> Prediction:
+    """Predict the units that `new` marks. Their values in the problem's y do not matter."""
     parts = []
-    for v in in_blocks(law.draws, law.problem.n, "Predicting"):
-        errors, covariance = law.errors(v), law.covariance(v)
-        for _ in range(law.sweeps):
-            system = _System(law, v, new, covariance)
+    for v in in_blocks(outcome.draws, outcome.problem.n, "Predicting"):
+        errors, covariance = outcome.errors(v), outcome.covariance(v)
+        for _ in range(outcome.sweeps):
+            system = _NewUnits(outcome, v, new, covariance)
             moved = errors + system.errors(system.solve(covariance.draw(rng) - errors))
-            covariance = law.covariance_given(v, moved, rng)
-        system, noise = _System(law, v, new, covariance), covariance.draw(rng)
-        mean, x = law.problem.y[new, None] + system.solve(-errors), system.solve(noise)
+            covariance = outcome.covariance_given(v, moved, rng)
+        system, noise = _NewUnits(outcome, v, new, covariance), covariance.draw(rng)
+        mean, x = outcome.problem.y[new, None] + system.solve(-errors), system.solve(noise)
         if system.diagonal is None:
             parts.append((mean, x, np.zeros_like(x)))
         else:
-            parts.append((mean, x - system.pull(noise) / system.diagonal, 1 / system.diagonal))
+            parts.append((mean, x - system.score(noise) / system.diagonal, 1 / system.diagonal))
     return Prediction(*map(np.hstack, zip(*parts, strict=True)))
 
 
-class _System:
+class _NewUnits:
     """Generalised least squares for the change in the new units' outcomes."""
 
-    def __init__(self, law: Law, v: Values, new: Array, covariance: Covariance) -> None:
-        self.B, self.v, self.new, self.covariance = law.B, v, np.flatnonzero(new), covariance
+    def __init__(
+        self, outcome: OutcomeDistribution, v: Draws, new: Array, covariance: Covariance
+    ) -> None:
+        self.B, self.v, self.new, self.covariance = outcome.B, v, np.flatnonzero(new), covariance
         diagonal = covariance.diagonal()
         self.diagonal = None if diagonal is None else diagonal[new]
 
@@ -101,13 +105,13 @@ class _System:
         whole[self.new] = change
         return self.B.times(self.v, whole)
 
-    def pull(self, errors: Array) -> Array:
+    def score(self, errors: Array) -> Array:
         return self.B.transposed(self.v, self.covariance.solve(errors))[self.new]
 
     def solve(self, errors: Array) -> Array:
         guess = 1.0 if self.diagonal is None else self.diagonal
         found = conjugate_gradients(
-            lambda x: self.pull(self.errors(x)), guess, self.pull(errors), 1e-6
+            lambda x: self.score(self.errors(x)), guess, self.score(errors), 1e-6
         )
         if found is None:
             raise InputError(

@@ -18,7 +18,7 @@ from bayesar.analysis.checkpoint import Checkpoint
 from bayesar.errors import InputError, collected_warnings
 from bayesar.linalg.parallel import one_blas_thread, progress, with_progress
 
-#: From an item to what JSON can hold.
+#: Does one part of a study, and returns values that JSON can hold.
 Work = Callable[[Any], dict[str, Any]]
 Result = dict[str, Any]
 
@@ -30,8 +30,10 @@ _lock = threading.Lock()
 def run(
     work: Work, items: Mapping[str, Any], executor: Any, checkpoint: Checkpoint | None
 ) -> dict[str, Result]:
-    """By key, the work's result with its "warnings", or else an "error". Failures are not kept in
-    the checkpoint, so they are tried again."""
+    """Do the work on each item, and return by key its result and "warnings", or else an "error".
+
+    Failures are not kept in the checkpoint, so they are tried again.
+    """
     if not (executor is None or callable(getattr(executor, "submit", None))):
         raise InputError(
             "executor must be None, a concurrent.futures executor or a Dask client, not "
@@ -61,7 +63,7 @@ def attempt(work: Work, item: Any) -> Result:
 
 
 def _attempt_elsewhere(token: str, source: bytes | str, item: bytes) -> Result | None:
-    """None if this worker has not got the work, and cannot see its file."""
+    """Run in a worker process. Return None if it lacks the work and cannot see its file."""
     with _lock:
         if token not in _kept:
             if isinstance(source, str) and not Path(source).exists():
@@ -113,11 +115,12 @@ def _submitter(work: Work, executor: Any, stack: ExitStack) -> Callable[[Any, bo
         return lambda item, _: executor.submit(attempt, work, item)
     import cloudpickle
 
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor()
+    # A Dask executor has no public way to its client, which alone can send data to every worker.
+    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    client = getattr(executor, "_client", None)
     token, packed = uuid4().hex, cloudpickle.dumps(work)
-    if hasattr(getattr(executor, "_client", None), "scatter"):
-        source = executor._client.scatter([packed], hash=False, broadcast=True)[0]
+    if client is not None and hasattr(client, "scatter"):
+        source = client.scatter([packed], hash=False, broadcast=True)[0]
     else:
         source = str(Path(stack.enter_context(tempfile.TemporaryDirectory())) / token)
         Path(source).write_bytes(packed)

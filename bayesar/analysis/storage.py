@@ -17,7 +17,7 @@ _GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data")
 
 
 def write(path: Any, about: Mapping[str, Any], groups: Mapping[str, Any]) -> None:
-    """`groups` are xarray Datasets."""
+    """Write the file. `groups` are xarray Datasets, and `about` is kept as JSON."""
     import xarray
 
     root = {"format": FORMAT, "format_version": VERSION, "about": json.dumps(about)}

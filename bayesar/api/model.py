@@ -1,55 +1,60 @@
-"""What every model does: check its inputs, give point estimates, and sample its posterior."""
+"""What every model class does: check its arguments, and hand them to its variant."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from functools import partial
+from html import escape
+from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
-from bayesar.analysis.joint_prior import JointPrior
-from bayesar.analysis.law import Law
-from bayesar.analysis.prior_blocks import Single
-from bayesar.analysis.student_law import StudentLaw
-from bayesar.api.estimate import Estimate
-from bayesar.api.posterior import Posterior
-from bayesar.api.prediction import from_the_prior
-from bayesar.api.prior_study import PriorStudy, prior_study
-from bayesar.api.tables import noted, tail, titled
-from bayesar.bayes.gaussian import GaussianRoute
-from bayesar.bayes.general import Values
-from bayesar.bayes.priors import resolve
-from bayesar.bayes.route import Route, checked_request
-from bayesar.bayes.student import nu_prior, student_route
-from bayesar.bayes.target import Target
-from bayesar.errors import InputError, fixed_seed, random_generator, unknown, warn, whole_number
-from bayesar.estimation.problem import Fit, Problem
+from bayesar.errors import InputError, fixed_seed, random_generator, unknown, whole_number
 from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
-from bayesar.linalg.fill import require_memory
-from bayesar.linalg.logdet import Engine
-from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import one_blas_thread, progress
-from bayesar.variants.student.mle import fit_student
+from bayesar.priors.reading import priors_from_json
+from bayesar.results.estimate import Estimate, estimate
+from bayesar.results.posterior import Posterior
+from bayesar.results.prediction import from_the_prior
+from bayesar.results.prior_study import PriorStudy, prior_study, study_options
+from bayesar.results.sampled import SampledModel
+from bayesar.results.saving import read_saved
+from bayesar.results.tables import as_html, noted, tail
+from bayesar.sampling.request import Request
+from bayesar.variants.base import Reader, Variant
 
-_COPIES = 12  # Of the draws, that sampling and diagnostics hold at once.
+_BY_SAVED_NAME: dict[str, type["Model"]] = {}
 
 
 class Model:
-    #: The point estimators by name; the first is the default.
-    _methods: ClassVar[dict[str, Callable[..., Fit]]]
-    #: The model's spatial parameters.
-    _spatial: ClassVar[tuple[str, ...]]
-    _families: ClassVar[tuple[str, ...]] = ("normal",)
-    _equation: ClassVar[str]
-    #: The kinds of plot that its posterior has, beside those of every model.
-    _plots: ClassVar[tuple[str, ...]] = ("qq",)
-    #: How the labels start that a posterior's tables leave to its `idata`.
-    _unlisted: ClassVar[tuple[str, ...]] = ()
-    #: The arguments that choose the variant, as a saved file has them.
+    """The base of the model classes.
+
+    A class is declared with its spatial parameters, and with its variant for each `family`:
+
+        class SAR(Model, spatial=("rho",), variants={"normal": Gaussian, "t": Student})
+
+    `saved_as`, `spatial`, `variants` and `variant` are internal, and may change in any release.
+    """
+
+    #: The names of the point estimators. The first is the default.
+    methods: ClassVar[tuple[str, ...]]
+    #: The class's name in a saved file. A subclass that declares no variants has its parent's.
+    saved_as: ClassVar[str]
+    spatial: ClassVar[tuple[str, ...]]
+    variants: ClassVar[Mapping[str, type[Variant]]]
+    variant: Variant
+    #: A subclass's own arguments that choose the model, such as `tau`.
     _options: Mapping[str, Any] = {}
+
+    def __init_subclass__(
+        cls,
+        spatial: tuple[str, ...] = ("rho",),
+        variants: Mapping[str, type[Variant]] | None = None,
+    ) -> None:
+        if variants:
+            cls.spatial, cls.variants, cls.saved_as = spatial, variants, cls.__name__
+            cls.methods = tuple(variants["normal"].estimators(spatial))
+            _BY_SAVED_NAME[cls.__name__] = cls
 
     def __init__(
         self,
@@ -80,166 +85,57 @@ class Model:
         logdet: "auto", "eigen", "cholesky", "lu" or "trace".
         M: for SARAR, the disturbances' weights, if they are not W.
         """
-        if M is not None and len(self._spatial) < 2:
+        if M is not None and len(self.spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
-        if family not in self._families:
-            raise unknown(f"{type(self).__name__} family", family, self._families)
-        self.formula = formula
-        self._options, self._logdet = {**self._options, "family": family}, logdet
-        prepared = partial(
+        if family not in self.variants:
+            raise unknown(f"{type(self).__name__} family", family, self.variants)
+        self.formula, options = formula, {**self._options, "family": family}
+        read = partial(
             prepare,
             formula,
             weights={"W": W} | ({} if M is None else {"M": M}),
-            spatial=self._spatial,
+            spatial=self.spatial,
             durbin=durbin,
             ids=ids,
             standardize=standardize,
             missing=missing,
         )
         with one_blas_thread():
-            self._assemble(self._read(data, prepared), priors)
+            inputs = self._read(data, read)
+            self.variant = self.variants[family].of(inputs, self.spatial, logdet, options, priors)
 
-    def _read(self, data: Any, prepare: Callable[..., Inputs]) -> Inputs:
-        return prepare(data)
-
-    def _assemble(self, inputs: Inputs, priors: Any) -> None:
-        self._inputs = inputs
-        matrices = {"rho": self.W, "lam": inputs.weights.get("M", self.W)}
-        engines = {name: Engine(Network.of(matrices[name]), self._logdet) for name in self._spatial}
-        self._problem = Problem(inputs.X, inputs.y, engines, inputs.intercept)
-        self._take(priors)
-
-    def _take(self, priors: Any) -> None:
-        self._estimand, self._target, self._route = self._set_up(priors)
-        #: The user's priors, read.
-        self._spec = priors if isinstance(priors, str | None) else self._target.priors.given
-
-    def _set_up(self, priors: Any) -> tuple[Any, Target, Route]:
-        """What the estimators are given, the priors, and the route to the posterior."""
-        problem, labels = self._problem, self._inputs.labels
-        if self.family == "t":
-            return problem, *student_route(priors, problem, labels)
-        target = Target(problem, resolve(priors, problem, labels))
-        return problem, target, GaussianRoute(target)
-
-    def __getstate__(self) -> dict[str, Any]:
-        made = ("_estimand", "_target", "_route", "pymc_model")
-        return {name: value for name, value in vars(self).items() if name not in made}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._take(self._spec)
-
-    def _bare(self) -> Self:
-        """A copy that has yet to take its priors."""
-        other = object.__new__(type(self))
-        vars(other).update(self.__getstate__())
-        return other
-
-    def _with_priors(self, priors: Any) -> Self:
-        other = self._bare()
-        other._take(priors)
-        return other
-
-    def _for_more_units(self, errors: Any) -> Self:
-        """A copy that is to read a larger table."""
-        if errors is not None:
-            raise InputError(f"errors= is for SARME, and this is {self!r}. Leave it out.")
-        return self._bare()
-
-    def _carried_to(self, wider: Self, draws: Values) -> Values:
-        """The draws as that copy understands them."""
-        return draws
-
-    def _require_law(self) -> None:
-        """Raise if the model does not give the outcome a distribution."""
-
-    def _law(self, draws: Values) -> Law:
-        self._require_law()
-        return (StudentLaw if self.family == "t" else Law)(
-            self._problem, self._inputs.labels, draws
-        )
-
-    def _joint_prior(self) -> JointPrior:
-        nu = [Single("nu", *nu_prior(self._target))] if self.family == "t" else []
-        return JointPrior.of(self._target, *nu)
-
-    @property
-    def _terms(self) -> list[str]:
-        """The columns of X that have impacts."""
-        labels, intercept = self._inputs.labels, self._inputs.intercept
-        return [k[5:-1] for j, k in enumerate(labels) if k.startswith("beta[") and j != intercept]
-
-    @property
-    def _also_modelled(self) -> tuple[Array, Array]:
-        """What the likelihood is for beside the outcome: columns, and a sample's statistics."""
-        return np.zeros((self._problem.n, 0)), np.zeros(0)
-
-    def _whitened(self, values: dict[str, Array], errors: Array) -> Array:
-        """Errors made standard, at the mean of these draws."""
-        z = errors / values["sigma"].mean()
-        if "nu" in values:  # To the normal with the same tail probability.
-            return -np.sign(z) * special.ndtri(special.stdtr(values["nu"].mean(), -np.abs(z)))
-        return z
-
-    def _latent(self, values: dict[str, Array], alpha: float) -> pd.DataFrame:
-        raise InputError(f"{self!r} has no latent covariates. SARME is the model that has.")
+    def _read(self, data: Any, read: Reader) -> Inputs:
+        return read(data)
 
     @property
     def family(self) -> str:
-        return self._options["family"]
+        return self.variant.options["family"]
 
     @property
     def W(self) -> sparse.csr_array:
         """The weights in use, in the order of the data."""
-        return self._inputs.weights["W"]
+        return self.variant.inputs.weights["W"]
 
     @property
     def priors(self) -> pd.Series:
         """The priors in use, as text by label, with the defaults filled in."""
-        return pd.Series(self._route.describe_priors())
+        return pd.Series(self.variant.describe_priors())
 
     def estimate(self, method: str | None = None, **options: Any) -> Estimate:
-        """A point estimate by the named method, or else by the model's first."""
-        return self._estimate(self._estimand, method, options)
+        """Return a point estimate by one of `methods`, by default the first."""
+        return estimate(self, self.variant, method, options)
 
-    def _estimate(self, estimand: Any, method: str | None, options: dict[str, Any]) -> Estimate:
-        options = dict(options)
-        method = next(iter(self._methods)) if method is None else method
-        if not isinstance(method, str) or method not in self._methods:
-            raise unknown(f"{type(self).__name__} method", method, self._methods)
-        estimator = fit_student if (self.family, method) == ("t", "qmle") else self._methods[method]
-        accepted = list(inspect.signature(estimator).parameters)[1:]
-        seed = random_generator(options.pop("seed", 0))
-        for option in options.keys() - accepted:
-            raise unknown(f"{method} option", option, {*accepted, "seed"})
-        if options.get("robust", False) not in (True, False):
-            raise InputError(f"robust must be True or False, not {options['robust']!r}.")
-        if "seed" in accepted:
-            options["seed"] = int(seed.integers(2**32))
-        with one_blas_thread():
-            fit = estimator(estimand, **options)
-        if self.family == "t" and method != "qmle":
-            fit.notes.append("This method ignores family='t': sigma2 and llf are a normal model's.")
-        for name in self._problem.outside(fit.point):
-            low, high = self._problem.engines[name].network.bounds
-            fit.warnings.append(
-                f"The {method} estimate of {name}, {getattr(fit.point, name):.4g}, is outside the "
-                f"stable interval ({low:.4g}, {high:.4g}), so neither it nor its standard errors "
-                "can be read as usual. A posterior stays inside, as does the method 'qmle'."
-            )
-        for message in fit.warnings:
-            warn(message)
-        if fit.accuracy:
-            fit.accuracy.warn_if_inaccurate()
-        return Estimate(self, method, fit)
-
-    @cached_property
+    @property
     def pymc_model(self) -> Any:
-        """The `pm.Model` that NUTS samples. Its free variables are standardised, with zero at a
-        point estimate; the parameters are deterministic functions of them."""
+        """The model as a generative `pm.Model`, for PyMC's own samplers and tools.
+
+        The parameters have the names that they have in `post.idata`, and the outcome is the
+        observed variable `y`.
+        """
         with one_blas_thread():
-            return self._route.pymc_model()
+            if "pymc_model" not in vars(self.variant):
+                self.variant.sampler.warn_before_sampling()
+            return self.variant.pymc_model
 
     def sample(
         self,
@@ -253,30 +149,34 @@ class Model:
         target_accept: float | None = None,
         cores: int | None = None,
     ) -> Posterior:
-        """Sample the posterior: `draws` from each of `chains`.
+        """Sample the posterior.
 
-        `sampler` is "nuts", or "direct", which compiles nothing and gives nearly independent draws.
-        "auto" is NUTS, unless the posterior has several modes. `tune`, `target_accept` and `cores`
-        are for NUTS.
+        Parameters
+        ----------
+        draws, chains : int
+            The number of draws in each chain, and the number of chains.
+        seed
+            A whole number or a NumPy generator, to make the draws repeatable.
+        sampler : str
+            "nuts" is the No-U-Turn sampler. "direct" gives nearly independent draws, for normal
+            errors. "pymc" is PyMC's own sampling of `pymc_model`, which must first compile it.
+            "auto" is NUTS, unless the posterior has several modes.
+        progressbar : bool
+            Whether to show the progress of long steps.
+        tune, target_accept, cores
+            They are as in `pm.sample`, and the direct sampler ignores them.
         """
-        request = checked_request(
-            draws, chains, seed, sampler, progressbar, tune, target_accept, cores
-        )
-        size = 8 * _COPIES * request.draws * request.chains * (self._problem.p + 4)
-        require_memory(size, f"{chains} chains of {draws:,} draws", "Ask for fewer.")
-        with one_blas_thread(), progress(progressbar):
-            sampled = self._route.sample(request)
-        sampled.accuracy.warn_if_inaccurate()
-        post = Posterior(self, sampled)
-        if post._complaint:
-            warn(post._complaint)
-        return post
+        request = Request.of(draws, chains, seed, sampler, progressbar, tune, target_accept, cores)
+        return Posterior(SampledModel.of(self, self.variant, request))
 
     def prior_predictive(self, draws: int = 500, seed: Any = None) -> Any:
-        """Parameters from the priors and outcomes from them, as ArviZ's groups `prior` and
-        `prior_predictive`, beside `observed_data`."""
+        """Draw parameters from the priors, and outcomes given them.
+
+        The result has ArviZ's groups `prior`, `prior_predictive` and `observed_data`.
+        """
+        draws, rng = whole_number("draws", draws, 1), random_generator(seed)
         with one_blas_thread():
-            return from_the_prior(self, whole_number("draws", draws, 1), random_generator(seed))
+            return from_the_prior(self.variant, draws, rng)
 
     def prior_study(
         self,
@@ -301,38 +201,38 @@ class Model:
         The rest are those of `sample`, but "auto" is the direct sampler wherever that applies.
         """
         tail(alpha)
-        options = self._study_options(draws=draws, chains=chains, sampler=sampler, **options)
-        options["seed"] = fixed_seed(seed)
+        options |= {"draws": draws, "chains": chains, "sampler": sampler}
+        options = study_options(self.variant, options) | {"seed": fixed_seed(seed)}
         with progress(progressbar):
-            return prior_study(self, priors, executor, checkpoint, baseline, alpha, options)
-
-    def _study_options(self, **options: Any) -> dict[str, Any]:
-        """Those of `sample`, checked once for many fits."""
-        accepted = ["draws", "chains", "sampler", "tune", "target_accept", "cores"]
-        for option in options.keys() - accepted:
-            raise unknown("sampling option", option, accepted)
-        request = checked_request(**_SAMPLE_DEFAULTS | options)
-        options = {name: getattr(request, name) for name in options}
-        if request.sampler == "auto" and isinstance(self._route, GaussianRoute):
-            return options | {"sampler": "direct"}
-        return options
-
-    @property
-    def _in_words(self) -> str:
-        lagged = any(label.startswith("gamma[") for label in self._inputs.labels)
-        return self._equation.replace("X beta", "X beta" + " + W X gamma" * lagged) + "."
+            return prior_study(
+                self, self.variant, priors, executor, checkpoint, baseline, alpha, options
+            )
 
     def _repr_html_(self) -> str:
-        notes = [self._in_words, *self._inputs.notes]
-        return titled(repr(self), noted(self.priors.to_frame("prior"), notes))
+        table = noted(
+            self.priors.to_frame("prior"), [self.variant.equation, *self.variant.inputs.notes]
+        )
+        return f"<p><b>{escape(repr(self))}</b></p>{as_html(table) or ''}"
 
     def __repr__(self) -> str:
         family = "" if self.family == "normal" else f", family={self.family!r}"
         return f"{type(self).__name__}({self.formula!r}{family})"
 
 
-_SAMPLE_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(Model.sample).parameters.items()
-    if name != "self"
-}
+def load(path: Any) -> Posterior:
+    """Open the posterior that `post.save` wrote. Nothing in the file is run, not even its formula."""
+    return Posterior(read_saved(path, _rebuilt))
+
+
+def _rebuilt(inputs: Inputs, about: Mapping[str, Any], arrays: Mapping[str, Array]) -> Model:
+    if about["model"] not in _BY_SAVED_NAME:
+        raise InputError(
+            f"This file holds a model of the class {about['model']!r}, which is not defined. "
+            "Import the module that defines it, or upgrade bayesar."
+        )
+    model = object.__new__(_BY_SAVED_NAME[about["model"]])
+    model.formula, options = inputs.reading.formula, about["options"]
+    kind, priors = model.variants[options["family"]], priors_from_json(about["priors"])
+    inputs = kind.from_saved(inputs, about, arrays)
+    model.variant = kind.of(inputs, model.spatial, about["logdet"], options, priors)
+    return model

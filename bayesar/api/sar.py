@@ -1,29 +1,35 @@
-"""The spatial lag model."""
+"""The models with independent errors: SAR, SEM and SARAR."""
 
-from typing import ClassVar
+from typing import Any
+
+from scipy import sparse
 
 from bayesar.api.model import Model
-from bayesar.variants.gaussian.amle import fit_amle
-from bayesar.variants.gaussian.qmle import fit_qmle
-from bayesar.variants.gaussian.qsm import fit_qsm, fit_qsm_improved
-from bayesar.variants.gaussian.root import fit_root
-from bayesar.variants.gaussian.sgd import fit_2sls_sgd, fit_sgd
-from bayesar.variants.gaussian.two_stage import fit_2sls
+from bayesar.variants.gaussian.variant import Gaussian
+from bayesar.variants.student.variant import Student
+
+_FAMILIES = {"normal": Gaussian, "t": Student}
 
 
-class SAR(Model):
-    """y = rho W y + X beta + e, with independent errors of variance sigma2."""
+class SAR(Model, spatial=("rho",), variants=_FAMILIES):
+    """The spatial lag model: y = rho W y + X beta + e, with independent errors e."""
 
-    _equation = "y = rho W y + X beta + e"
-    _spatial = ("rho",)
-    _families = ("normal", "t")
-    _methods: ClassVar = {
-        "qmle": fit_qmle,
-        "qsm": fit_qsm,
-        "qsm_improved": fit_qsm_improved,
-        "amle": fit_amle,
-        "2sls": fit_2sls,
-        "root": fit_root,
-        "sgd": fit_sgd,
-        "2sls_sgd": fit_2sls_sgd,
-    }
+
+class SEM(Model, spatial=("lam",), variants=_FAMILIES):
+    """The spatial error model: y = X beta + u, with u = lam W u + e."""
+
+
+class SARAR(Model, spatial=("rho", "lam"), variants=_FAMILIES):
+    """The model with both: y = rho W y + X beta + u, with u = lam M u + e.
+
+    `M` is read, matched and standardised like `W`, and is `W` if it is left out. The other keywords
+    are those of `SAR`.
+    """
+
+    def __init__(self, formula: str, data: Any, W: Any, M: Any = None, **keywords: Any) -> None:
+        super().__init__(formula, data, W, M=M, **keywords)
+
+    @property
+    def M(self) -> sparse.csr_array:
+        """The disturbances' weights in use, in the order of the data."""
+        return self.variant.inputs.weights.get("M", self.W)

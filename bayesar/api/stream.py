@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from bayesar.analysis.atomic import replacing
-from bayesar.api.estimate import Figures
 from bayesar.errors import InputError, random_generator, unknown, warn
 from bayesar.estimation.descent import Descent
 from bayesar.estimation.equations import return_shares
@@ -21,6 +20,7 @@ from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import one_blas_thread
 from bayesar.linalg.walks import Walks
+from bayesar.results.estimate import EstimatedParameters
 from bayesar.variants.gaussian.online import Batch, Online, columns_for
 from bayesar.variants.gaussian.sgd import checked, online_fit
 from bayesar.variants.gaussian.two_stage import WEAK
@@ -109,7 +109,7 @@ class Stream:
                 f"{self._first['levels']}. Fix them in the formula, as C(g, levels=[...])."
             )
 
-    def estimate(self, intervals: str = "dependent") -> Figures:
+    def estimate(self, intervals: str = "dependent") -> EstimatedParameters:
         """The estimate from the units so far. The stream can go on afterwards."""
         checked(self.replicates, intervals)
         if self._online is None:
@@ -134,7 +134,7 @@ class Stream:
         for message in fit.warnings:
             warn(message)
         labels = [f"beta[{column}]" for column in self._first["columns"]]
-        return Figures(
+        return EstimatedParameters(
             repr(self),
             self.method,
             fit,

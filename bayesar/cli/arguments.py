@@ -24,7 +24,7 @@ _ESTIMATE = """example:
   bayesar estimate crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --model sem
 
 methods, with the default first:
-""" + "\n".join(f"  {name:<9} {', '.join(cls._methods)}" for name, cls in MODELS.items())
+""" + "\n".join(f"  {name:<9} {', '.join(cls.methods)}" for name, cls in MODELS.items())
 
 
 class _Parser(argparse.ArgumentParser):

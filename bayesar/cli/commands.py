@@ -10,10 +10,11 @@ import pandas as pd
 
 import bayesar as bs
 from bayesar.analysis.atomic import replacing, writable
-from bayesar.api.tables import noted
 from bayesar.cli.output import Output
 from bayesar.cli.reading import model_from, once_each, value_of
 from bayesar.errors import InputError, warn
+from bayesar.results import estimate as estimation
+from bayesar.results.tables import noted
 
 _DEMO_METHODS = ["qmle", "qsm", "2sls"]
 _BESIDE = "The posterior beside point estimates. A distance is from its mean, in its SDs."
@@ -23,7 +24,7 @@ def demo(arguments: Namespace) -> Output:
     if writable(out := arguments.out).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out must be a .png, .pdf or .svg, not {out}.")
     model = bs.SAR("CRIME ~ INC + HOVAL", *bs.datasets.columbus())
-    print(f"Sampling {model!r} on the Columbus data. Compiling it takes most of the time.")
+    print(f"Sampling {model!r} on the Columbus data.")
     post = model.sample(seed=1, progressbar=sys.stderr.isatty())
     estimates = [model.estimate(method) for method in _DEMO_METHODS]
     with replacing(out) as draft:
@@ -64,16 +65,15 @@ def estimate(arguments: Namespace) -> Output:
     options = {
         name: value_of(text) for name, text in once_each(arguments.option, "--option").items()
     }
-    found = model._estimate(
-        model._estimand, arguments.method, {"seed": arguments.seed or 0} | options
-    )
+    options = {"seed": arguments.seed or 0} | options
+    found = estimation.estimate(model, model.variant, arguments.method, options)
     facts = {"model": repr(model), "n": model.W.shape[0], "method": found.method}
     return Output({"summary": found.summary()} | _impacts(found), facts)
 
 
 def _impacts(result: Any) -> dict[str, pd.DataFrame]:
     try:
-        return {"impacts": result.impacts()} if result.model._terms else {}
+        return {"impacts": result.impacts()} if result.model.variant.impact_terms else {}
     except InputError as error:
         warn(str(error))
         return {}

@@ -6,6 +6,7 @@ and a few nodes per panel give it almost to rounding error. It is extrapolated l
 last panel, where rho is within 4e-9 of its bound.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
@@ -50,7 +51,7 @@ def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> 
     """Return the value (-inf outside the stable interval) or a derivative (0 there) at each rho.
 
     A row of `table` holds the radius, the panel's two ends, and its coefficients. `xp` is NumPy or
-    JAX's NumPy; the Op's Numba and C kernels do the same for one rho.
+    JAX's NumPy. `evaluate_one` and the Op's C kernel do the same for one rho.
     """
     radius = table[0, 0]
     inside = xp.abs(rho * radius) < 1
@@ -77,6 +78,36 @@ def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> 
         return xp.where(inside, g1 / half_width * dt_drho, 0.0)
     curvature = xp.where(position == x, h1, 0.0) / half_width**2
     return xp.where(inside, (curvature + 2 * u * g1 / half_width) * dt_drho**2, 0.0)
+
+
+def evaluate_one(table: Any, rho: float, with_curvature: bool) -> tuple[float, float, float]:
+    """Return the value, the slope and, if it is wanted, the curvature at one rho.
+
+    This uses only scalars. It is quick on a table of Python lists, and Numba compiles it for the Op.
+    """
+    radius = table[0][0]
+    u = rho * radius
+    if not abs(u) < 1:
+        return -math.inf, 0.0, 0.0
+    t, panel = math.atanh(u), 0
+    while panel < PANELS - 1 and t >= table[panel][2]:
+        panel += 1
+    row = table[panel]
+    half_width = (row[2] - row[1]) / 2
+    position = (t - row[1]) / half_width - 1
+    x = min(max(position, -1.0), 1.0)
+    twice = 2 * x
+    f1 = f2 = g1 = g2 = h1 = h2 = 0.0
+    for coefficient in row[:3:-1]:
+        if with_curvature:
+            h1, h2 = 4 * g1 + twice * h1 - h2, h1
+        g1, g2 = 2 * f1 + twice * g1 - g2, g1
+        f1, f2 = coefficient + twice * f1 - f2, f1
+    value, slope, curvature = row[3] + x * f1 - f2, f1 + x * g1 - g2, 2 * g1 + x * h1 - h2
+    dt_drho = radius / ((1 - u) * (1 + u))
+    curvature = (curvature / half_width if position == x else 0.0) + 2 * u * slope
+    per_rho = dt_drho / half_width
+    return value + slope * (position - x), slope * per_rho, curvature * per_rho * dt_drho
 
 
 def accumulate(slope_error: Array, radius: float, rho: Array) -> Array:

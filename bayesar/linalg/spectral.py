@@ -259,3 +259,12 @@ class Lanczos:
 
 
 Spectral = Eigen | Lanczos
+
+
+def on_common_nodes(spectral: Spectral) -> tuple[Array, Array, Array]:
+    """Return nodes, weights and rows with which one sum gives both the trace and the forms."""
+    (nodes, weights), (row_nodes, rows) = spectral.rule, spectral.forms
+    if isinstance(spectral, Eigen):
+        return nodes, weights, rows
+    padded = np.pad(rows, ((len(nodes), 0), (0, 0)))
+    return np.append(nodes, row_nodes), np.append(weights, 0 * row_nodes), padded

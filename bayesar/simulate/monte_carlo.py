@@ -10,10 +10,11 @@ import pandas as pd
 from bayesar.analysis.checkpoint import Checkpoint, fingerprint
 from bayesar.analysis.runner import Result, attempt, run
 from bayesar.api.model import Model
-from bayesar.api.saved import model_fingerprint
-from bayesar.api.tables import noted, tail
 from bayesar.errors import InputError, collected_warnings, fixed_seed, unknown, warn, whole_number
 from bayesar.linalg.parallel import progress
+from bayesar.results.prior_study import study_options
+from bayesar.results.saving import model_fingerprint
+from bayesar.results.tables import as_html, noted, tail
 
 Generate = Callable[[np.random.Generator], tuple[Model, Mapping[str, float]]]
 
@@ -31,7 +32,7 @@ class Study:
         return repr(self.table)
 
     def _repr_html_(self) -> str | None:
-        return self.table._repr_html_()
+        return as_html(self.table)
 
 
 @dataclass(frozen=True)
@@ -110,11 +111,11 @@ def study(
         model, truth = trial.data_set(0)
     for name, (method, options) in chosen.items():
         if method == "posterior":
-            chosen[name] = method, model._study_options(**options)
-        elif str(method) not in model._methods:
-            raise unknown(f"{type(model).__name__} method", method, ["posterior", *model._methods])
+            chosen[name] = method, study_options(model.variant, options)
+        elif str(method) not in model.methods:
+            raise unknown(f"{type(model).__name__} method", method, ["posterior", *model.methods])
     shared = (
-        model_fingerprint(model),
+        model_fingerprint(model, model.variant),
         model.priors.to_dict(),
         np.array([*truth.values()]),
         chosen,

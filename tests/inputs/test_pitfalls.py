@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from shapely import points
 
 import bayesar as bs
-from bayesar.bayes.families import FAMILIES
+from bayesar.priors.families import FAMILIES
 from tests.cases import FORMULA, dataset, simulate, standardise, weights_of_kind
 from tests.cli_cases import gal, squares
 

@@ -99,7 +99,7 @@ def bootstrap_fit(
     ]
     return Fit(
         point,
-        partial(tuple, (covariance, 0.0)),
+        partial(_without_error, covariance),
         [
             f"One pass, which ended {distance:.1g} SE from the solution of its equations. "
             f"{replicates:,} replicates add up to {(2 * replicates) ** -0.5:.0%} of error to SEs."
@@ -108,3 +108,7 @@ def bootstrap_fit(
         details={"distance": distance},
         deviations=deviations * se / np.sqrt(np.diag(bootstrap)),
     )
+
+
+def _without_error(covariance: Array) -> tuple[Array, float]:
+    return covariance, 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
 
 from bayesar.errors import InputError
 from bayesar.estimation.concentrated import Maximum
@@ -16,7 +16,9 @@ from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.logdet import WeightedPoints
+from bayesar.sampling.density import LinearErrors
 from bayesar.variants.gaussian.qmle import CLOSE_RIVAL, edge_warnings, maximise, rivals
+from bayesar.variants.student.density import StudentLikelihood
 
 #: Above the first, t is indistinguishable from normal. Below the second, the likelihood can be
 #: unbounded.
@@ -24,7 +26,7 @@ MOST_NU, _LEAST_NU = 500.0, 0.5
 
 
 @dataclass(frozen=True)
-class StudentLikelihood:
+class SearchLikelihood:
     """The log-likelihood in x = (working coefficients, rho, lam, log working sigma, log nu)."""
 
     problem: Problem
@@ -39,20 +41,16 @@ class StudentLikelihood:
         Z = self.problem.Z @ self.working.turn
         return Z, Z - self.problem.filter(1.0, Z)
 
+    @cached_property
+    def _of_errors(self) -> StudentLikelihood:
+        return StudentLikelihood({}, LinearErrors.of(("rho", "lam"), *self._columns))
+
     def __call__(self, x: Array) -> tuple[float, Array]:
         """Return the log-likelihood and its gradient."""
-        (Z, MZ), n, (rho, lam) = self._columns, self.problem.n, x[-4:-2]
-        weights, (sigma, nu) = np.append(-x[:-3], 1), np.exp(x[-2:])
-        lagged = MZ @ weights
-        z = (Z @ weights - lam * lagged) / sigma
-        log_kernel, psi = np.log1p(z**2 / nu).sum(), (nu + 1) * z / (nu + z**2)
-        value = -n * (special.betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * sigma * self.working.sd))
-        value -= (nu + 1) / 2 * log_kernel
-        nu_score = n * nu * (special.digamma((nu + 1) / 2) - special.digamma(nu / 2)) - n
-        gradient = np.append(
-            (psi @ Z - lam * (psi @ MZ))[:-1] / sigma,
-            [psi @ lagged / sigma, psi @ z - n, (nu_score - nu * log_kernel + psi @ z) / 2],
-        )
+        (rho, lam), (sigma, nu) = x[-4:-2], np.exp(x[-2:])
+        value, gradient = self._of_errors(np.append(x[:-2], [nu, sigma]))
+        value -= self.problem.n * np.log(self.working.sd)
+        gradient[-2:] = gradient[-1] * sigma, gradient[-2] * nu
         for name, k, at in (("rho", -4, rho), ("lam", -3, lam)):
             if name in self.curves:
                 value += self.curves[name](at)
@@ -130,7 +128,7 @@ class StudentLikelihood:
 
 def student_maxima(
     problem: Problem,
-) -> tuple[StudentLikelihood, list[tuple[Array, float]], Accuracy]:
+) -> tuple[SearchLikelihood, list[tuple[Array, float]], Accuracy]:
     """Maximise from each Gaussian maximum. The (x, log-likelihood) pairs come highest first."""
     starts = maximise(problem)[0]
     if len(problem.engines) == 2:  # Outliers can hide a mode with rho and lam swapped.
@@ -140,7 +138,7 @@ def student_maxima(
         )
 
     def search(curves: list[Curve]) -> tuple[tuple, list[WeightedPoints]]:
-        likelihood = StudentLikelihood(problem, dict(zip(problem.engines, curves, strict=True)))
+        likelihood = SearchLikelihood(problem, dict(zip(problem.engines, curves, strict=True)))
         found: list[tuple[Array, float]] = []
         for x, height in sorted(map(likelihood.climb, starts), key=lambda pair: -pair[1]):
             if all(np.abs(x - other)[-4:-2].max() * curves[0].radius > 0.01 for other, _ in found):
@@ -191,12 +189,12 @@ def fit_student(problem: Problem, cov: str = "information") -> Fit:
     )
 
 
-def _covariance(likelihood: StudentLikelihood, x: Array) -> tuple[Array, float]:
+def _covariance(likelihood: SearchLikelihood, x: Array) -> tuple[Array, float]:
     return likelihood.covariance(x), 0.0
 
 
 def _log_likelihood(
-    likelihood: StudentLikelihood, point: Point, height: float
+    likelihood: SearchLikelihood, point: Point, height: float
 ) -> tuple[float, float]:
     error = 0.0
     for name, engine in likelihood.problem.engines.items():

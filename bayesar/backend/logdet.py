@@ -1,0 +1,97 @@
+"""`LogDet`: log|I - rho W| for people who write their own model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesar.errors import InputError, warn
+from bayesar.inputs.weights.reading import matrix_as_given
+from bayesar.linalg.accuracy import Accuracy
+from bayesar.linalg.curve import Curve
+from bayesar.linalg.logdet import Engine, WeightedPoints
+from bayesar.linalg.network import Network
+from bayesar.linalg.parallel import one_blas_thread
+
+
+class LogDet:
+    """log|I - rho W| as a function of rho, for W as given (it is not standardised).
+
+    `method` is "auto", "eigen", "cholesky", "lu" or "trace". Call the object on a symbolic rho in
+    a PyMC model, or use `evaluate` on numbers. Outside `bounds` both give -inf.
+    """
+
+    def __init__(self, W: Any, method: str = "auto") -> None:
+        self.network = Network.of(matrix_as_given(W))
+        self.engine = Engine(self.network, method)
+
+    @classmethod
+    def from_curve(cls, engine: Engine, curve: Curve) -> "LogDet":
+        """Wrap a log-determinant that a model has computed already."""
+        logdet = object.__new__(cls)
+        vars(logdet).update(network=engine.network, engine=engine, curve=curve)
+        return logdet
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The stable interval of rho: (-1/r, 1/r), with r the spectral radius of W."""
+        return self.network.bounds
+
+    @property
+    def method(self) -> str:
+        """The method behind the symbolic function, with "auto" resolved."""
+        return self.engine.exact_method if self.engine.whole_plan().panels else "trace"
+
+    @cached_property
+    def curve(self) -> Curve:
+        if self.method == "trace" and self.engine.method == "auto":
+            warn(
+                "W is too costly to factorise across its whole interval, so the log-determinant "
+                "is a trace series. After sampling, check `logdet.accuracy(rho_draws)`. Pass "
+                "LogDet(W, method='trace') to accept this, or 'cholesky' or 'lu' to wait."
+            )
+        with one_blas_thread():
+            return self.engine.curve(self.engine.whole_plan())
+
+    def __call__(self, rho: Any) -> Any:
+        """Return the symbolic value, by the PyTensor Op, with first and second derivatives."""
+        from bayesar.backend.op import logdet
+
+        return logdet(self.curve.table, rho)
+
+    def evaluate(self, rho: Any) -> Any:
+        """Return the value at a number, or at each of an array of them."""
+        with one_blas_thread():
+            values, errors = self.engine.at(_numbers(rho))
+        if self.engine.method == "auto" and np.any(errors > 0.01):
+            warn(
+                f"W is too costly to factorise, so this is a trace series, off by up to "
+                f"{errors.max():.2g}. Pass method='trace' to accept this; see `error(rho)`."
+            )
+        return values[()]
+
+    def error(self, rho: Any) -> Any:
+        """Bound the absolute error of `evaluate`. For the trace series it is a 99% bound."""
+        with one_blas_thread():
+            return self.engine.at(_numbers(rho))[1][()]
+
+    def accuracy(self, draws: Any) -> Accuracy:
+        """Say how far the symbolic function's error can have moved a posterior with these draws.
+
+        The result has the `shift` in posterior SDs, its `tolerance`, and the `method`.
+        """
+        return Accuracy.of([self.curve], [WeightedPoints.of(_numbers(draws, least=1))])
+
+    def __repr__(self) -> str:
+        low, high = self.bounds
+        return f"LogDet({self.network.n:,} units, {self.method}, {low:.4g} < rho < {high:.4g})"
+
+
+def _numbers(rho: Any, least: int = 0) -> np.ndarray:
+    values = np.asarray(rho)
+    if values.dtype.kind not in "iuf" or values.size < least:
+        raise InputError(
+            f"rho must be a number or an array of them, not {rho!r}. For a symbolic rho, call the "
+            "LogDet itself."
+        )
+    return values.astype(float)

@@ -1,0 +1,54 @@
+"""Sampling a variant's PyMC model with PyMC's own NUTS."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+from bayesar.draws import by_variable
+from bayesar.linalg import Array
+from bayesar.priors.pymc_prior import PYTENSOR_LOCK
+from bayesar.sampling.nuts import STATS
+from bayesar.sampling.progress import elapsed_time
+from bayesar.sampling.request import Request
+from bayesar.sampling.samples import Chains
+
+
+def sample_with_pymc(
+    model: pm.Model, labels: list[str], start: tuple[Array, str], request: Request
+) -> Chains:
+    """Return draws of the parameters with these labels. `start` is as `Sampler.start` gives it."""
+    variables = by_variable(labels)
+    initial = {name: start[0][k if terms else k[0]] for name, (terms, k) in variables.items()}
+    seeds = request.rng.integers(2**30, size=request.chains).tolist()
+    common: dict[str, Any] = {"chains": request.chains, "model": model, "random_seed": seeds}
+    with PYTENSOR_LOCK:
+        with elapsed_time("Compiling the PyMC model", request.progressbar):
+            points, step = pm.init_nuts(
+                init="adapt_diag",
+                initvals=initial,
+                target_accept=request.target_accept or 0.9,
+                # With no C compiler, PyMC 5 would interpret the graph, which is far slower.
+                compile_kwargs=None if pytensor.config.cxx else {"mode": "NUMBA"},
+                **common,
+            )
+        trace = pm.sample(
+            request.draws,
+            tune=request.tune,
+            step=step,
+            initvals=points,
+            cores=request.cores or 1,
+            progressbar=request.progressbar,
+            var_names=list(variables),
+            compute_convergence_checks=False,  # The posterior makes its own.
+            **common,
+        )
+    shape = request.chains, request.draws
+    if trace.sample_stats["diverging"].shape != shape:
+        raise KeyboardInterrupt  # PyMC answers Ctrl-C by returning the draws that it has so far.
+    parameters = np.empty((*shape, len(labels)))
+    for name, (_, positions) in variables.items():
+        parameters[..., positions] = trace.posterior[name].to_numpy().reshape(*shape, -1)
+    stats = {name: trace.sample_stats[name].to_numpy() for name in STATS}
+    return Chains(parameters, stats, "pymc", [start[1]])

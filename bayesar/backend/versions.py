@@ -1,0 +1,41 @@
+"""All that differs between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
+
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+# ArviZ 0.x announces its successor when it is imported, and Python 3.11 cannot install that.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+# ArviZ 1 still uses a name that xarray has deprecated, which no user can mend.
+warnings.filterwarnings("ignore", r"DataTree\.ds is deprecated", FutureWarning, "arviz")
+
+
+def major_version(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+#: The method of an Op that gives its gradient.
+GRADIENT_METHOD = "pullback" if major_version("pytensor") >= 3 else "L_op"
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """Gather xarray Datasets in an InferenceData, or from ArviZ 1 on in a DataTree."""
+    if major_version("arviz") >= 1:
+        import xarray
+
+        return xarray.DataTree.from_dict(groups)
+    import arviz
+
+    return arviz.InferenceData(**groups)
+
+
+def power_scaling(groups: dict[str, Any], part: str) -> Any:
+    """Return ArviZ's sensitivity of the posterior to the "prior" or to the "likelihood"."""
+    import arviz
+
+    idata = inference_data(groups)
+    return (
+        arviz.psense(idata, group=part)
+        if major_version("arviz") >= 1
+        else arviz.psens(idata, component=part)
+    )

@@ -1,0 +1,57 @@
+"""Draws of parameters, held as a dict with an array for each label such as `rho` or `beta[x]`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from bayesar.linalg import Array
+from bayesar.linalg.parallel import with_progress
+
+Draws = Mapping[str, Array]
+
+_ENTRIES_AT_ONCE = 500_000
+
+
+def by_label(labels: Sequence[str], vectors: Array) -> dict[str, Array]:
+    """Split an array whose last axis runs over the parameters into a dict by label."""
+    return dict(zip(labels, np.moveaxis(vectors, -1, 0), strict=True))
+
+
+def as_vectors(labels: Sequence[str], draws: Draws) -> Array:
+    """Stack these parameters along a new last axis. This is the inverse of `by_label`."""
+    return np.stack([draws[label] for label in labels], axis=-1)
+
+
+def by_variable(labels: Sequence[str]) -> dict[str, tuple[list[str], list[int]]]:
+    """Group labels such as `beta[x]` by the name before the bracket.
+
+    Each name gets the terms within its brackets, and the positions of its labels.
+    """
+    variables: dict[str, tuple[list[str], list[int]]] = {}
+    for position, label in enumerate(labels):
+        name, bracket, rest = label.partition("[")
+        terms, positions = variables.setdefault(name, ([], []))
+        terms += [rest[:-1]] if bracket else []
+        positions.append(position)
+    return variables
+
+
+def count_of(draws: Draws) -> int:
+    return len(next(iter(draws.values())))
+
+
+def subset(draws: Draws, which: Array | slice) -> dict[str, Array]:
+    return {label: values[which] for label, values in draws.items()}
+
+
+def thinned(draws: Draws, most: int) -> dict[str, Array]:
+    """Keep at most this many draws, evenly spaced."""
+    size = count_of(draws)
+    return subset(draws, np.arange(min(most, size)) * size // min(most, size))
+
+
+def in_blocks(draws: Draws, rows: int, task: str) -> Iterator[dict[str, Array]]:
+    """Yield so few draws at a time that an array with `rows` rows and a column a draw is small."""
+    width = max(4, _ENTRIES_AT_ONCE // rows)
+    for start in with_progress(range(0, count_of(draws), width), task):
+        yield subset(draws, slice(start, start + width))

@@ -1,0 +1,159 @@
+"""LOO, the evidence, and models ranked by either."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesar.analysis.evidence import Evidence, FullLikelihood, by_bridge, by_quadrature
+from bayesar.analysis.loo import Loo, standard_error
+from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.weights.ids import rows_of
+from bayesar.linalg import Array
+from bayesar.results.groups import of_units
+from bayesar.results.sampled import SampledModel
+from bayesar.results.tables import noted
+from bayesar.sampling.direct.sampler import GridSampler
+
+_ERROR_WORTH_A_WARNING = 0.3
+
+
+def _unreliable(loo: Loo, units: pd.Index, subject: str) -> int:
+    if (high := np.flatnonzero(loo.pareto_k > loo.good_k)).size:
+        high = high[np.argsort(-loo.pareto_k[high])]
+        warn(
+            f"LOO is unreliable for {len(high):,} of the {len(units):,} units of {subject} "
+            f"({listing(units[high])}): their Pareto k is over {loo.good_k:.2f}, and up to "
+            f"{loo.pareto_k.max():.2f}. They sway the fit, so look at them. family='t' may suit."
+        )
+    return len(high)
+
+
+def loo_for_arviz(sampled: SampledModel) -> Any:
+    from bayesar.backend.loo_result import loo_result
+
+    loo, units = sampled.loo, sampled.variant.inputs.units
+    return loo_result(
+        elpd=float(loo.left_out.sum()),
+        se=standard_error(loo.left_out),
+        p=float(np.sum(loo.fitted - loo.left_out)),
+        n_samples=loo.draws,
+        n_data_points=len(units),
+        warning=bool(_unreliable(loo, units, repr(sampled.model))),
+        elpd_i=of_units(loo.left_out.copy(), units).rename("loo_i"),
+        pareto_k=of_units(loo.pareto_k.copy(), units).rename("pareto_k"),
+        scale="log",
+        good_k=loo.good_k,
+    )
+
+
+def evidence(sampled: SampledModel, method: str, rng: np.random.Generator) -> Evidence:
+    if method not in ("auto", "bridge"):
+        raise unknown("method", method, ["auto", "bridge"])
+    variant, found = sampled.variant, None
+    _ = sampled.outcome  # This refuses a model that gives the outcome no distribution.
+    variant.prior.require_proper("The evidence")
+    if isinstance(variant.sampler, GridSampler) and method == "auto":
+        found = by_quadrature(variant.sampler.proposal, rng)
+        for message in variant.sampler.spike_warnings():
+            warn(message)
+    if found is None:
+        likelihood = FullLikelihood.near(variant.likelihood, variant.prior.labels, sampled.draws)
+        found = by_bridge(likelihood, variant.prior, sampled.samples.values, rng)
+        if sampled.convergence_warning:
+            warn(f"This evidence rests on the draws. {sampled.convergence_warning}")
+    if not found.error < _ERROR_WORTH_A_WARNING:
+        warn(
+            f"The log evidence of {sampled.model!r} may be off by {found.error:.2g}. More draws "
+            "lessen the error of bridge sampling, and logdet='cholesky' or 'lu' that of traces."
+        )
+    return found
+
+
+def ranking(posteriors: Mapping[str, SampledModel], by: str) -> pd.DataFrame:
+    if by not in ("loo", "evidence"):
+        raise unknown("way to compare", by, ["loo", "evidence"])
+    table, notes = (_by_loo if by == "loo" else _by_evidence)(posteriors, _orders(posteriors))
+    table.insert(0, "rank", np.arange(len(table)))
+    doubts = [
+        f"{name!r}: {post.convergence_warning}"
+        for name, post in posteriors.items()
+        if post.convergence_warning
+    ]
+    return noted(table, notes + doubts)
+
+
+def _orders(posteriors: Mapping[str, SampledModel]) -> dict[str, Array]:
+    """Return each posterior's rows, in the order of the first one's units."""
+    (first, base), orders = next((k, post.variant.inputs) for k, post in posteriors.items()), {}
+    for name, post in posteriors.items():
+        own = post.variant.inputs
+        options = [np.arange(len(own.y))]
+        if own.units.is_unique and base.units.is_unique:
+            options.append(rows_of(base.units, own.units))
+        for rows in options if len(own.y) == len(base.y) else []:
+            if rows.min() >= 0 and np.allclose(own.y[rows], base.y, 0, 1e-6 * base.y.std()):
+                orders[name] = rows
+                break
+        else:
+            raise InputError(
+                f"{name!r} and {first!r} are not for the same outcome on the same units, so their "
+                "densities cannot be compared. Fit both to the same rows, with the same transform."
+            )
+    return orders
+
+
+def _by_loo(
+    posteriors: Mapping[str, SampledModel], orders: dict[str, Array]
+) -> tuple[pd.DataFrame, list[str]]:
+    terms = {name: post.loo.left_out[orders[name]] for name, post in posteriors.items()}
+    names, rows = sorted(terms, key=lambda name: -terms[name].sum()), []
+    for name in names:
+        post, behind = posteriors[name], terms[names[0]] - terms[name]
+        rows.append(
+            {
+                "elpd_loo": terms[name].sum(),
+                "se": standard_error(terms[name]),
+                "p_loo": post.loo.fitted.sum() - terms[name].sum(),
+                "elpd_diff": behind.sum(),
+                "dse": standard_error(behind),
+                "high_k": _unreliable(post.loo, post.variant.inputs.units, repr(name)),
+            }
+        )
+    note = (
+        "elpd_diff is how far a model is behind the best; under twice dse it is no clear gap. The "
+        "SEs take the units as independent. high_k counts the units for which LOO is unreliable."
+    )
+    return pd.DataFrame(rows, names), [note]
+
+
+def _by_evidence(
+    posteriors: Mapping[str, SampledModel], orders: dict[str, Array]
+) -> tuple[pd.DataFrame, list[str]]:
+    modelled = {}
+    for name, post in posteriors.items():
+        columns, statistics = post.variant.other_data
+        modelled[name] = np.append(np.sort(columns[orders[name]]), np.sort(statistics))
+    (first, base), *others = modelled.items()
+    for name, own in others:
+        if own.shape != base.shape or not np.allclose(own, base, 1e-6, 0):
+            raise InputError(
+                "SARME's evidence is for the outcome, the noisy covariates and any replicates or "
+                f"validation together, and {name!r} and {first!r} do not model the same ones. "
+                "Compare them by='loo'."
+            )
+    found = {
+        name: evidence(post, "auto", np.random.default_rng(0)) for name, post in posteriors.items()
+    }
+    rows = [(float(value), value.error) for value in found.values()]
+    table = pd.DataFrame(rows, list(found), ["log_evidence", "error"])
+    table = table.sort_values("log_evidence", ascending=False)
+    table["log_bayes_factor"] = table.log_evidence - table.log_evidence.max()
+    table["probability"] = special.softmax(table.log_evidence)
+    note = (
+        "The probabilities give each model the same prior chance. The evidence depends on the "
+        "priors' widths, even where the posterior does not."
+    )
+    return table, [note]

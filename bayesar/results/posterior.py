@@ -1,0 +1,208 @@
+"""What `sample` returns."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from bayesar.analysis.checks import replicates
+from bayesar.analysis.evidence import Evidence
+from bayesar.backend.versions import inference_data
+from bayesar.draws import thinned
+from bayesar.errors import InputError, random_generator, whole_number
+from bayesar.linalg.parallel import one_blas_thread
+from bayesar.results.comparison import evidence, loo_for_arviz, ranking
+from bayesar.results.estimate import Estimate
+from bayesar.results.groups import of_units
+from bayesar.results.impacts import posterior_impacts
+from bayesar.results.prediction import checks, latent_values, predictions
+from bayesar.results.sampled import SampledModel
+from bayesar.results.saving import save
+from bayesar.results.sensitivity import sensitivity
+from bayesar.results.tables import as_html
+
+
+class Posterior:
+    """Draws from a model's posterior.
+
+    Attributes
+    ----------
+    model
+        The model that was sampled.
+    sampler : str
+        The sampler that made the draws: "nuts", "direct" or "pymc".
+    accuracy
+        It has the log-determinant's `method`, and the `shift`, in posterior SDs, that the error of
+        that method can have caused.
+    """
+
+    def __init__(self, sampled: SampledModel) -> None:
+        self._sampled, self.model = sampled, sampled.model
+        self.sampler, self.accuracy = sampled.samples.sampler, sampled.samples.accuracy
+
+    def __reduce__(self) -> tuple:
+        return Posterior, (self._sampled,)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as ArviZ takes them: an InferenceData, or from ArviZ 1 on a DataTree."""
+        return inference_data(self._sampled.groups())
+
+    @one_blas_thread()
+    def to_arviz(self, log_likelihood: bool = True, predictive: bool = True, seed: Any = 0) -> Any:
+        """Return a copy of `idata` with the groups for `az.loo`, `az.compare` and predictive plots.
+
+        Each group has a value for every unit at every draw.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Whether to add the group `log_likelihood`, which is as that method gives it.
+        predictive : bool
+            Whether to add the group `posterior_predictive`, which is as `replicate` gives it.
+        seed
+            It seeds the predictive draws.
+        """
+        sampled, groups, rng = self._sampled, self._sampled.groups(), random_generator(seed)
+        if log_likelihood:
+            groups["log_likelihood"] = sampled.log_likelihood().to_dataset()
+        if predictive:
+            y = replicates(sampled.outcome, rng).reshape(*sampled.samples.shape, -1)
+            groups["posterior_predictive"] = of_units(y, sampled.variant.inputs.units).to_dataset()
+        return inference_data(groups)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return means, SDs, equal-tailed intervals and convergence diagnostics, by label."""
+        return self._sampled.summary(alpha)
+
+    def compare_estimates(
+        self, methods: Sequence[str | Estimate] | str | None = None
+    ) -> pd.DataFrame:
+        """Set the posterior's mean and SD beside point estimates, by default the model's first.
+
+        A method is a name, or a result of `model.estimate` if it needs options. It adds the
+        columns `<method>`, `<method>_se` and `<method>_distance`, which is the estimate less the
+        posterior mean, in posterior SDs.
+        """
+        return self._sampled.compare_estimates(methods)
+
+    @one_blas_thread()
+    def impacts(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return direct, indirect and total effects by (term, effect), with SDs and intervals."""
+        return posterior_impacts(self.model, self._sampled.variant, self._sampled.draws, alpha)
+
+    @one_blas_thread()
+    def log_likelihood(self) -> Any:
+        """Return log p(y_i given the other y), as a DataArray (chain, draw, unit)."""
+        return self._sampled.log_likelihood()
+
+    def loo(self) -> Any:
+        """Return PSIS-LOO on `log_likelihood`, without ever holding all of that in memory.
+
+        The result is ArviZ's. It has `elpd`, `se` and `p`, and by unit `elpd_i` and `pareto_k`.
+        """
+        return loo_for_arviz(self._sampled)
+
+    @one_blas_thread()
+    def log_evidence(self, method: str = "auto", seed: Any = 0) -> Evidence:
+        """Return the log marginal likelihood, as a float with an `error` and a `method`.
+
+        "auto" is quadrature where the direct sampler applies, and otherwise "bridge" sampling.
+        """
+        return evidence(self._sampled, method, random_generator(seed))
+
+    @one_blas_thread()
+    def predict(
+        self,
+        data: Any,
+        W: Any,
+        M: Any = None,
+        *,
+        errors: Any = None,
+        alpha: float = 0.05,
+        seed: Any = 0,
+        trust_formula: bool = False,
+    ) -> pd.DataFrame:
+        """Predict new units' outcomes given the others', as `mean`, `sd` and an interval.
+
+        `data` and `W` cover the old and the new units, and the outcome is missing for the new. `M`
+        is for a SARAR that had one, and `errors` for a SARME whose own does not cover the new
+        units. `trust_formula` lets a loaded posterior run any code that its formula has.
+        """
+        weights = {"W": W} | ({} if M is None else {"M": M})
+        rng, trusted = random_generator(seed), trust_formula is True
+        return predictions(self._sampled, data, weights, errors, alpha, rng, trusted)
+
+    @one_blas_thread()
+    def replicate(self, draws: int = 500, seed: Any = None) -> Any:
+        """Draw new outcomes for the same units from the posterior, as a DataArray (draw, unit)."""
+        variant, few = self._sampled.variant, whole_number("draws", draws, 1)
+        outcome = variant.outcome(thinned(self._sampled.draws, few))
+        return of_units(replicates(outcome, random_generator(seed)), variant.inputs.units)
+
+    @one_blas_thread()
+    def check(self, draws: int = 500, alpha: float = 0.05, seed: Any = 0) -> pd.DataFrame:
+        """Return posterior predictive checks by statistic, such as Moran's I of the residuals."""
+        return checks(
+            self._sampled, whole_number("draws", draws, 20), alpha, random_generator(seed)
+        )
+
+    @one_blas_thread()
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """Return power-scaling diagnostics by label: `prior`, `likelihood` and a `verdict`."""
+        return sensitivity(self._sampled)
+
+    def save(self, path: Any) -> None:
+        """Write a netCDF file that `bayesar.load` and ArviZ read. It holds the model's data."""
+        save(self._sampled, path)
+
+    @one_blas_thread()
+    def latent(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return SARME's true covariates by (term, unit): `mean`, `sd`, `lower` and `upper`."""
+        return latent_values(self._sampled, alpha)
+
+    @one_blas_thread()
+    def plot(
+        self, kind: str = "posterior", ax: Any = None, *, labels: Any = None, methods: Any = None
+    ) -> Any:
+        """Return a figure. It is drawn on `ax`, if given: one pair of axes, or one for each panel.
+
+        "posterior" marks the estimates of `methods`, "prior" sets each prior beside its posterior,
+        and "trace" and "impacts" are as named. `labels` chooses their panels. The residuals have
+        "moran", "qq" and "map", and SARg's polynomial has "covariance".
+        """
+        from bayesar.results.plots import plot
+
+        return plot(self._sampled, kind, ax, labels, methods)
+
+    @one_blas_thread()
+    def report(self, path: Any, methods: Any = None) -> None:
+        """Write one self-contained HTML page, with `methods` as in `compare_estimates`."""
+        from bayesar.results.report import write_report
+
+        write_report(self._sampled, path, methods)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self.summary())
+
+    def __repr__(self) -> str:
+        return str(self._sampled)
+
+
+@one_blas_thread()
+def compare(posteriors: Mapping[str, Posterior], by: str = "loo") -> pd.DataFrame:
+    """Rank posteriors for one outcome, the best first, `by` "loo" or by "evidence".
+
+    They may differ in their variant, their covariates, their priors and their weights.
+    """
+    if not (
+        isinstance(posteriors, Mapping)
+        and posteriors
+        and all(isinstance(post, Posterior) for post in posteriors.values())
+    ):
+        raise InputError(
+            "compare takes a dict of posteriors by name, like {'lag': model.sample()}."
+        )
+    # This function is the one part of Posterior's interface that cannot be a method.
+    return ranking({name: post._sampled for name, post in posteriors.items()}, by)

@@ -1,0 +1,69 @@
+"""What the results' tables share: notes beneath them, intervals, and labels."""
+
+from collections.abc import Sequence
+from html import escape
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesar.errors import InputError, unknown
+from bayesar.linalg import Array
+
+
+class NotedFrame(pd.DataFrame):
+    """Its notes are in `attrs["notes"]`. Whatever is derived from it is a plain DataFrame."""
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), "", *self.attrs.get("notes", [])])
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
+
+
+def as_html(table: pd.DataFrame) -> str | None:
+    """Show a table and its notes in a notebook. It is None if pandas is set to show plain text."""
+    html = pd.DataFrame(table)._repr_html_()
+    notes = "<br>".join(map(escape, table.attrs.get("notes", [])))
+    return html and f"{html}<p><small>{notes}</small></p>"
+
+
+def noted(frame: pd.DataFrame, notes: Sequence[str]) -> NotedFrame:
+    result = NotedFrame(frame)
+    result.attrs["notes"] = list(notes)
+    return result
+
+
+def tail(alpha: float) -> float:
+    """Return the probability beyond each end of an interval."""
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
+        raise InputError(f"alpha must be between 0 and 1, like 0.05 for 95%, not {alpha!r}.")
+    return alpha / 2
+
+
+def critical_value(alpha: float) -> float:
+    return -float(special.ndtri(tail(alpha)))
+
+
+def moments(draws: Array, index: Any) -> pd.DataFrame:
+    return pd.DataFrame({"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1)}, index)
+
+
+def spread(draws: Array, index: Any, alpha: float) -> pd.DataFrame:
+    """Return the mean, the SD and an equal-tailed interval of each row."""
+    lower, upper = np.quantile(draws, [tail(alpha), 1 - tail(alpha)], axis=1)
+    return moments(draws, index).assign(lower=lower, upper=upper)
+
+
+def picked(labels: Any, known: list[str]) -> list[str]:
+    """Check the user's label or list of labels. None stands for all the known ones."""
+    chosen = (
+        known if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
+    )
+    for label in (label for label in chosen if label not in known):
+        raise unknown("label", label, known)
+    if not chosen:
+        raise InputError("There is nothing to show. Name at least one label.")
+    return chosen

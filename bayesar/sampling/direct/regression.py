@@ -1,0 +1,73 @@
+"""The posterior of a regression with normal errors, arranged for the direct sampler.
+
+In this folder the coefficients are *centred*, as `priors.joint` describes, so that their priors
+are independent. The *scalars* are rho and lam, where the model has them, and sigma.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesar.estimation.problem import Compressed, Problem
+from bayesar.linalg import Array
+from bayesar.linalg.curve import Curve
+from bayesar.priors.families import FLAT, NamedPrior
+from bayesar.priors.joint import JointPrior
+from bayesar.sampling.density import Likelihood
+
+
+@dataclass(frozen=True)
+class NormalPriors:
+    """Independent normal priors on the coefficients. A precision of zero makes one flat."""
+
+    mean: Array
+    precision: Array
+
+
+@dataclass(frozen=True)
+class Regression:
+    problem: Problem
+    prior: JointPrior
+    likelihood: Likelihood
+
+    @property
+    def scalars(self) -> list[str]:
+        return self.prior.labels[self.problem.p :]
+
+    @cached_property
+    def centring(self) -> Array:
+        """The matrix that centres the columns of [X, Wy, y] if the intercept's prior asks that."""
+        matrix = np.eye(self.problem.p + 2)
+        if (j := self.prior.centred) is not None:
+            matrix[j] = -self.prior.means
+            matrix[j, j] = 1
+        return matrix
+
+    @cached_property
+    def compressed(self) -> Compressed:
+        raw = self.problem.compressed
+        return Compressed(raw.plain @ self.centring, raw.lagged @ self.centring)
+
+    @cached_property
+    def normal_priors(self) -> NormalPriors:
+        """The coefficients' priors that are normal, with the others taken as flat."""
+        mean, precision = np.zeros((2, self.problem.p))
+        for j, parameter in enumerate(self.prior.coefficients):
+            if isinstance(prior := parameter.prior, NamedPrior) and prior.family == "Normal":
+                mean[j], precision[j] = prior.values[0], prior.values[1] ** -2.0
+        return NormalPriors(mean, precision)
+
+    @cached_property
+    def non_normal(self) -> list[int]:
+        """The coefficients whose priors are neither normal nor flat."""
+        coefficients = enumerate(self.prior.coefficients)
+        return [j for j, own in coefficients if own.prior != FLAT and own.family != "Normal"]
+
+    def log_posterior(self, curves: Mapping[str, Curve], parameters: Array) -> Array:
+        """Return the log of the likelihood times the prior at each row of parameters."""
+        total = self.likelihood.at(parameters) + self.prior.at(parameters)
+        for name, curve in curves.items():
+            total += curve(parameters[:, self.prior.labels.index(name)])
+        return total

@@ -1,0 +1,36 @@
+"""SAR, SEM and SARAR with Student's t errors, as a PyMC model.
+
+    y = rho W y + X beta + u,    u = lam M u + e,    e_i / sigma ~ StudentT(nu).
+
+By default nu is Gamma(2, 0.1), as in Juarez and Steel (2010). The other priors are in
+`priors.defaults`.
+"""
+
+import pymc as pm
+
+from bayesar.backend.distributions import SARStudentT
+from bayesar.backend.priors import ModelParts
+from bayesar.estimation.problem import Problem
+
+
+def student_model(problem: Problem, parts: ModelParts) -> pm.Model:
+    W, M = parts.logdets.get("rho"), parts.logdets.get("lam")
+    with parts.model() as model:
+        rho, lam = parts.variable("rho"), parts.variable("lam")
+        nu, sigma = parts.variable("nu"), parts.variable("sigma")
+        beta = parts.coefficients(rho)
+        pm.Deterministic("sigma2", sigma**2)
+        SARStudentT(
+            "y",
+            X=problem.X,
+            beta=beta,
+            rho=rho,
+            W=W,
+            lam=lam,
+            M=M,
+            nu=nu,
+            sigma=sigma,
+            observed=problem.y,
+            dims="unit",
+        )
+    return model
