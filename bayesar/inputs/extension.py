@@ -1,6 +1,5 @@
 """A table of old and new units, read as a fitted model's own table was."""
 
-import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
+from bayesar.inputs.formula_trust import require_harmless
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
 from bayesar.inputs.weights.align import aligned_weights, heeding_header
 from bayesar.inputs.weights.reading import rows_sum_to_one
@@ -18,14 +18,6 @@ from bayesar.inputs.weights.rules import geometry_of
 from bayesar.linalg import Array
 
 _FEWEST_LINKS = 20
-_PLAIN_FUNCTIONS = {"C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cs"} | {
-    f"{prefix}{name}"
-    for prefix in ("", "np.")
-    for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square")
-}
-_PLAIN_SYNTAX = (
-    ast.Name | ast.Constant | ast.List | ast.BinOp | ast.UnaryOp | ast.Compare | ast.keyword
-) | (ast.operator | ast.unaryop | ast.cmpop | ast.Load)
 
 
 def extended(
@@ -33,9 +25,9 @@ def extended(
 ) -> Inputs:
     """Its y is NaN for the new units. `trusted` is whether a formula from a file may be run."""
     reading, frame = old.reading, as_frame(data)
-    parsed, used = parse(reading.formula, frame)
     if old.recipe is None and not trusted:
-        _require_plain(parsed, reading.formula)
+        require_harmless(reading.formula, frame.columns)
+    parsed, used = parse(reading.formula, frame)
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     units = units_of(frame, reading.ids)
@@ -133,25 +125,3 @@ def _learnt_again(old: Inputs, design: Design) -> Any:
             "just the units of the fit."
         )
     return design.recipe
-
-
-def _require_plain(parsed: Any, formula: str) -> None:
-    for factor in (f for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors):
-        if factor.eval_method.value == "python" and not _is_plain(factor.expr):
-            raise InputError(
-                f"The formula {formula!r} is from a file, and {factor.expr!r} in it is code that "
-                "bayesar does not know. Read it, and if you trust it pass trust_formula=True."
-            )
-
-
-def _is_plain(code: str) -> bool:
-    def plain(node: ast.AST) -> bool:
-        if isinstance(node, ast.Call):
-            known = ast.unparse(node.func) in _PLAIN_FUNCTIONS
-            return known and all(map(plain, [*node.args, *node.keywords]))
-        return isinstance(node, _PLAIN_SYNTAX) and all(map(plain, ast.iter_child_nodes(node)))
-
-    try:
-        return plain(ast.parse(code, mode="eval").body)
-    except (SyntaxError, ValueError, RecursionError):
-        return False

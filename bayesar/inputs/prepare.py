@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.durbin import durbin_columns, without_aliased_lag
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
@@ -77,7 +78,7 @@ def prepare(
         raise unknown("column", name, frame.columns)
     keep = complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
     design = build(parsed, frame.loc[keep, used], units[keep], frame.columns)
-    lagged = _durbin_columns(design, durbin)
+    lagged = durbin_columns(design, durbin)
 
     n, parameters = int(keep.sum()), len(design.columns) + len(lagged) + len(spatial) + 1
     if n < parameters:
@@ -94,6 +95,8 @@ def prepare(
         matrices[name], about = aligned_weights(source, name, units, ids, keep, standardize, shapes)
         notes += about
 
+    lagged, about = without_aliased_lag(design, lagged, matrices["W"])
+    notes += about
     X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]]) if lagged else design.X
     labels = [f"beta[{name}]" for name in design.columns]
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
@@ -149,22 +152,6 @@ def complete_rows(frame: pd.DataFrame, units: pd.Index, missing: str) -> np.ndar
     if not keep.any():
         raise InputError("The data has no complete rows for the columns in the formula.")
     return keep
-
-
-def _durbin_columns(design: Design, durbin: bool | Sequence[str]) -> list[int]:
-    if durbin is None or isinstance(durbin, bool | np.bool_):
-        return [j for columns in design.terms.values() for j in columns] if durbin else []
-    if not pd.api.types.is_list_like(durbin) and not isinstance(durbin, str):
-        raise InputError(f"durbin must be True, False or a list of terms, not {durbin!r}.")
-    choices = {name: [j] for j, name in enumerate(design.columns) if j != design.intercept}
-    choices |= design.terms
-    compact = {name.replace(" ", ""): columns for name, columns in choices.items()}
-    chosen: set[int] = set()
-    for term in [durbin] if isinstance(durbin, str) else durbin:
-        if (key := str(term).replace(" ", "")) not in compact:
-            raise unknown("Durbin term", term, choices)
-        chosen.update(compact[key])
-    return sorted(chosen)
 
 
 def require_identified(X: Array, y: Array, Wy: Array, design: Design, names: list[str]) -> None:
