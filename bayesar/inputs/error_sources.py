@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.error_covariance import checked_covariance
 from bayesar.inputs.formula import as_frame
 from bayesar.inputs.measurement import Measurement, Sample, one_if_alike
+from bayesar.inputs.missing_codes import warn_of_numeric_codes
 from bayesar.linalg import Array
 
 
 @dataclass(frozen=True)
-class Seen:
-    """The latent covariates' columns (unit, d), with the table that they came from."""
+class Proxies:
+    """The observed values of the latent covariates, n x d, and the table that they came from."""
 
     values: Array
     frame: pd.DataFrame
@@ -42,6 +44,7 @@ def numbers_in(frame: pd.DataFrame, names: Sequence[Any]) -> Array:
                 f"The column {name!r} must hold finite numbers, but rows "
                 f"{listing(frame.index[bad])} do not. Mend them, or leave them empty."
             )
+        warn_of_numeric_codes(column, name, frame.index)
         columns.append(column)
     return np.column_stack(columns)
 
@@ -52,23 +55,27 @@ def _by_name(source: str, value: Any, example: str) -> dict[str, Any]:
     return dict(value)
 
 
-class Source:
-    #: The latent covariates, and any other columns that no unit may lack.
-    _names: list[str]
-    _needs: Sequence[str] = ()
+class ErrorSource:
+    """What is known of the measurement errors in some covariates."""
 
-    def _completed(self, frame: pd.DataFrame) -> pd.DataFrame:
+    #: The latent covariates.
+    names: list[str]
+    #: Any other columns that no unit may lack.
+    required_columns: Sequence[str] = ()
+
+    def with_proxies(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with a column for each latent covariate."""
         return frame
 
-    def _measure(self, seen: Seen) -> Measurement:
+    def measure(self, proxies: Proxies) -> Measurement:
+        """The observed values and their errors' covariance, for the units in the fit."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__} for {listing(self._names)}"
+        return f"{type(self).__name__} for {listing(self.names)}"
 
 
-class KnownError(Source):
+class KnownError(ErrorSource):
     """Errors of known size.
 
     `KnownError({"u": 0.7, "v": "v_se"})` gives standard deviations, or columns of them.
@@ -79,8 +86,8 @@ class KnownError(Source):
         self._sds: dict[str, Any] = {}
         if cov is None:
             self._sds = _by_name("KnownError without cov=", covariates, "{'u': 0.7}")
-            self._names = list(self._sds)
-            self._needs = [sd for sd in self._sds.values() if isinstance(sd, str)]
+            self.names = list(self._sds)
+            self.required_columns = [sd for sd in self._sds.values() if isinstance(sd, str)]
             for name, sd in self._sds.items():
                 if not (isinstance(sd, str) or (isinstance(sd, Real) and 0 <= float(sd) < np.inf)):
                     raise InputError(
@@ -94,91 +101,56 @@ class KnownError(Source):
             raise InputError(
                 f"With cov=, KnownError takes a list of distinct names, not {names!r}."
             )
-        self._names = list(map(str, names))
-        self._cov = _checked_covariance(cov, self._names)
+        self.names = list(map(str, names))
+        self._cov = checked_covariance(cov, self.names)
 
-    def _measure(self, seen: Seen) -> Measurement:
+    def measure(self, proxies: Proxies) -> Measurement:
         if not self._sds:
-            if self._cov.ndim == 3 and len(self._cov) != len(seen.kept):
+            if self._cov.ndim == 3 and len(self._cov) != len(proxies.kept):
                 raise InputError(
-                    f"cov has the wrong shape: {len(self._cov):,} matrices, for {len(seen.kept):,} "
-                    "rows of data. Give one for each row, or a single one for all."
+                    f"cov has the wrong shape: {len(self._cov):,} matrices, for "
+                    f"{len(proxies.kept):,} rows of data. Give one for each row, or a single one "
+                    "for all."
                 )
-            known = self._cov[seen.kept] if self._cov.ndim == 3 else self._cov[None]
+            known = self._cov[proxies.kept] if self._cov.ndim == 3 else self._cov[None]
             if (absent := ~np.isfinite(known).all(axis=(1, 2))).any():
                 raise InputError(
-                    f"cov is not finite for rows {listing(seen.units[absent])}. Mend it."
+                    f"cov is not finite for rows {listing(proxies.units[absent])}. Mend it."
                 )
-            return Measurement.of_known(self._names, seen.values, known)
-        sds = np.zeros_like(seen.values)
+            return Measurement.of_known(self.names, proxies.values, known)
+        sds = np.zeros_like(proxies.values)
         for k, sd in enumerate(self._sds.values()):
-            sds[:, k] = seen.columns([sd])[:, 0] if isinstance(sd, str) else sd
+            sds[:, k] = proxies.columns([sd])[:, 0] if isinstance(sd, str) else sd
             if (negative := sds[:, k] < 0).any():
                 raise InputError(
-                    f"The SDs in {sd!r} are negative in rows {listing(seen.units[negative])}. "
+                    f"The SDs in {sd!r} are negative in rows {listing(proxies.units[negative])}. "
                     "If that is a code for a missing value, make it NaN."
                 )
         return Measurement.of_known(
-            self._names, seen.values, sds[:, None] ** 2 * np.eye(sds.shape[1])
+            self.names, proxies.values, sds[:, None] ** 2 * np.eye(sds.shape[1])
         )
 
 
-def _checked_covariance(cov: Any, names: list[str]) -> Array:
-    d = len(names)
-    if isinstance(cov, pd.DataFrame) and any(isinstance(label, str) for label in cov.columns):
-        if sorted(map(str, cov.columns)) != sorted(names) or len(cov) != d:
-            raise InputError(
-                f"cov is for {listing(cov.columns)}, and must be for {listing(names)}."
-            )
-        rows = cov.index if set(cov.index) == set(names) else cov.columns
-        cov = cov.set_axis(rows).loc[names, names]
-    try:
-        C = np.array(cov, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("cov must be an array of numbers, d x d or n x d x d.") from None
-    if C.ndim not in (2, 3) or C.shape[-2:] != (d, d):
-        raise InputError(
-            f"cov has the wrong shape, {C.shape}: for {listing(names)} it must be {d} x {d}, or "
-            f"n x {d} x {d} with one matrix for each row of the data."
-        )
-    stack = C.reshape(-1, d, d)
-    sds = np.sqrt(np.abs(np.diagonal(np.nan_to_num(stack), axis1=1, axis2=2)))
-    sds[sds == 0] = 1e-100
-    scaled = np.nan_to_num(stack / sds[:, None] / sds[..., None]).clip(-9, 9)
-    for faults, what in (
-        (~np.isfinite(stack).all(axis=(1, 2)) & (C.ndim == 2), "finite"),
-        (np.abs(scaled - scaled.mT).max(axis=(1, 2)) > 1e-6, "symmetric"),
-        (np.linalg.eigvalsh(scaled)[:, 0] < -1e-8, "positive semi-definite"),
-    ):
-        if faults.any():
-            where = f" at positions {listing(np.flatnonzero(faults))}" if C.ndim == 3 else ""
-            raise InputError(
-                f"cov is not {what}{where}, so it is no covariance. It needs variances, not SDs, "
-                "on its diagonal, and correlations between -1 and 1."
-            )
-    return (C + C.mT) / 2
-
-
-class ErrorPrior(Source):
+class ErrorPrior(ErrorSource):
     """Independent errors, with priors on their SDs: `ErrorPrior({"u": "LogNormal(0, 0.2)"})`."""
 
     def __init__(self, priors: Mapping[str, Any]) -> None:
         self._priors = _by_name("ErrorPrior", priors, "{'u': 'LogNormal(-0.5, 0.2)'}")
-        self._names = list(self._priors)
+        self.names = list(self._priors)
 
-    def _measure(self, seen: Seen) -> Measurement:
-        d = len(self._names)
+    def measure(self, proxies: Proxies) -> Measurement:
+        d = len(self.names)
         known, scales = np.zeros((1, d, d)), np.ones((1, d))
-        return Measurement(self._names, seen.values, known, scales, priors=self._priors)
+        return Measurement(self.names, proxies.values, known, scales, priors=self._priors)
 
 
-class Replicates(Source):
+class Replicates(ErrorSource):
     """Repeated measurements: `Replicates({"u": ["u_1", "u_2", "u_3"]})`. The formula's `u` is
     their mean. A unit with fewer has NaN in the other columns."""
 
     def __init__(self, columns: Mapping[str, Sequence[str]]) -> None:
         self._columns = _by_name("Replicates", columns, "{'u': ['u_1', 'u_2']}")
-        self._names = list(self._columns)
+        self.names = list(self._columns)
         for name, own in self._columns.items():
             if not pd.api.types.is_list_like(own) or not 2 <= len(own) == len(set(map(str, own))):
                 raise InputError(
@@ -187,7 +159,8 @@ class Replicates(Source):
             self._columns[name] = list(own)
 
     def _repeats(self, frame: pd.DataFrame) -> list[Array]:
-        """A few occasions that lack a covariate are left out whole, so that the rest are paired."""
+        """Each covariate's replicates. If a few occasions lack one covariate, they are left out
+        for all, so that the errors' correlation can be estimated from the rest."""
         repeats = [numbers_in(frame, own) for own in self._columns.values()]
         if len({values.shape for values in repeats}) == 1:
             present = np.isfinite(repeats)
@@ -196,36 +169,40 @@ class Replicates(Source):
                 return [np.where(whole, values, np.nan) for values in repeats]
         return repeats
 
-    def _completed(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def with_proxies(self, frame: pd.DataFrame) -> pd.DataFrame:
         means = [pd.DataFrame(values).mean(axis=1).to_numpy() for values in self._repeats(frame)]
-        return frame.assign(**dict(zip(self._names, means, strict=True)))
+        return frame.assign(**dict(zip(self.names, means, strict=True)))
 
-    def _measure(self, seen: Seen) -> Measurement:
-        repeats, d = [values[seen.kept] for values in self._repeats(seen.frame)], len(self._names)
+    def measure(self, proxies: Proxies) -> Measurement:
+        repeats, d = (
+            [values[proxies.kept] for values in self._repeats(proxies.frame)],
+            len(self.names),
+        )
         present = [np.isfinite(values) for values in repeats]
         counts = np.column_stack([mask.sum(axis=1) for mask in present])
         gaps = [
-            np.nan_to_num(r - mean[:, None]) for r, mean in zip(repeats, seen.values.T, strict=True)
+            np.nan_to_num(r - mean[:, None])
+            for r, mean in zip(repeats, proxies.values.T, strict=True)
         ]
         if paired := all(np.array_equal(mask, present[0]) for mask in present):
             scatter = np.einsum("aij,bij->iab", gaps, gaps)
         else:
             scatter = np.column_stack([np.sum(gap**2, axis=1) for gap in gaps])[:, None] * np.eye(d)
         sample = Sample(scatter, counts - 1, paired, by_unit=True)
-        notes = [_estimated(self._names, sample, seen, "units with two or more replicates")]
+        notes = [_estimated(self.names, sample, proxies, "units with two or more replicates")]
         if not paired:
             warn("The replicates do not come in pairs, so their errors count as independent.")
-        for name, gap in zip(self._names, gaps, strict=True):
+        for name, gap in zip(self.names, gaps, strict=True):
             if _off_centre(gap):
                 warn(
                     f"The replicates of {name!r} differ in their means, and that counts as error, "
                     "so the correction is too large. Take each column's offset from it first."
                 )
         known, scales = np.zeros((1, d, d)), one_if_alike(counts**-0.5)
-        return Measurement(self._names, seen.values, known, scales, sample, notes=notes)
+        return Measurement(self.names, proxies.values, known, scales, sample, notes=notes)
 
 
-class Validation(Source):
+class Validation(ErrorSource):
     """Units whose true value is known too: `Validation({"u": "u_true"})`.
 
     They are the rows of the model's data where `u_true` is not NaN; or the rows of `data`, a table
@@ -236,15 +213,15 @@ class Validation(Source):
         self._columns = _by_name("Validation", columns, "{'u': 'u_true'}")
         if bias not in (True, False):
             raise InputError(f"bias must be True or False, not {bias!r}.")
-        self._names, self._bias, self._outside = list(self._columns), bias, None
+        self.names, self._bias, self._outside = list(self._columns), bias, None
         if data is not None:
             proxy, true = (numbers_in(as_frame(data), list(c)) for c in (columns, columns.values()))
             self._outside = proxy - true
 
-    def _measure(self, seen: Seen) -> Measurement:
-        d, inside = len(self._names), self._outside is None
-        true = seen.columns(list(self._columns.values())) if inside else seen.values * np.nan
-        errors = seen.values - true if self._outside is None else self._outside
+    def measure(self, proxies: Proxies) -> Measurement:
+        d, inside = len(self.names), self._outside is None
+        true = proxies.columns(list(self._columns.values())) if inside else proxies.values * np.nan
+        errors = proxies.values - true if self._outside is None else self._outside
         partly = np.isfinite(errors).any(axis=1).sum()
         errors = errors[np.isfinite(errors).all(axis=1)]
         shift = errors.mean(axis=0) if self._bias and len(errors) else np.zeros(d)
@@ -252,7 +229,7 @@ class Validation(Source):
         freedom = np.full((count, d), 1 - self._bias / max(count, 1))
         scatter = centred[:, :, None] * centred[:, None]
         sample = Sample(scatter, freedom, shifts=errors if self._bias else None)
-        notes = [_estimated(self._names, sample, seen, "rows with every true value")]
+        notes = [_estimated(self.names, sample, proxies, "rows with every true value")]
         if self._bias:
             notes.append(
                 f"Shifts of {', '.join(f'{s:.4g}' for s in shift)} were taken off the proxies."
@@ -264,9 +241,9 @@ class Validation(Source):
         if count < 0.9 * partly:
             warn(f"Only the {count:,} rows that have every true value tell of the errors' size.")
         exact = np.isfinite(true)
-        observed = np.where(exact, true, seen.values - shift)
+        observed = np.where(exact, true, proxies.values - shift)
         known, scales = np.zeros((1, d, d)), one_if_alike(1.0 - exact)
-        return Measurement(self._names, observed, known, scales, sample, notes=notes)
+        return Measurement(self.names, observed, known, scales, sample, notes=notes)
 
 
 def _off_centre(errors: Array) -> bool:
@@ -275,8 +252,8 @@ def _off_centre(errors: Array) -> bool:
     return bool((np.abs(errors.mean(axis=0)) > least).any())
 
 
-def _estimated(names: list[str], sample: Sample, seen: Seen, what: str) -> str:
-    """A note on the estimate, once it is known that there is one."""
+def _estimated(names: list[str], sample: Sample, proxies: Proxies, what: str) -> str:
+    """Check that the errors' covariance can be estimated, and describe the estimate."""
     groups, least = int(np.count_nonzero(sample.freedom, axis=0).min()), len(names) + 2
     if groups < least:
         raise InputError(
@@ -284,7 +261,7 @@ def _estimated(names: list[str], sample: Sample, seen: Seen, what: str) -> str:
             "some, or state its size with KnownError or ErrorPrior."
         )
     sds = np.sqrt(np.diag(sample.estimate))
-    none = (sds <= 1e-12 * np.abs(seen.values).max(axis=0)).any()
+    none = (sds <= 1e-12 * np.abs(proxies.values).max(axis=0)).any()
     if none or np.linalg.eigvalsh(sample.estimate / np.outer(sds, sds))[0] < 1e-10:
         raise InputError(
             f"The {what} show no error in {listing(names)}, or in a combination of them. Check "

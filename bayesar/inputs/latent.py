@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayesar.errors import InputError, listing, warn, whole_number
-from bayesar.inputs.error_sources import Seen, Source
+from bayesar.inputs.error_sources import ErrorSource, Proxies
 from bayesar.inputs.formula import as_frame, parse, terms_using
 from bayesar.inputs.measurement import Measurement
 from bayesar.inputs.prepare import Inputs
@@ -26,10 +26,11 @@ class Homophily:
 
     def __init__(self, dim: int | str = "auto") -> None:
         automatic = isinstance(dim, str) and dim == "auto"
-        self._dim = None if automatic else whole_number("dim, if not 'auto',", dim, 1, MOST_LATENT)
+        #: None where cross-validation is to choose it.
+        self.dim = None if automatic else whole_number("dim, if not 'auto',", dim, 1, MOST_LATENT)
 
     def __repr__(self) -> str:
-        return f"Homophily(dim={self._dim or 'auto'!r})"
+        return f"Homophily(dim={self.dim or 'auto'!r})"
 
 
 def with_latents(
@@ -38,19 +39,19 @@ def with_latents(
     """`prepare` takes the table, and the names of further columns that no unit may lack."""
     if isinstance(errors, Homophily):
         inputs = prepare(data, ())
-        measurement = _positions(inputs.weights["W"], inputs.y, errors._dim)
+        measurement = _positions(inputs.weights["W"], inputs.y, errors.dim)
         if inputs.intercept is not None:
             measurement = _without_constant(measurement)
         inputs = _with_columns(inputs, measurement.names)
-    elif isinstance(errors, Source):
+    elif isinstance(errors, ErrorSource):
         original = as_frame(data)
-        frame = errors._completed(original)
-        _require_plain_terms(errors._names, formula, frame)
-        inputs = prepare(frame, errors._needs)
-        _require_numbers_without_lags(errors._names, inputs.labels)
-        values = inputs.X[:, columns_of(errors._names, inputs)]
-        measurement = errors._measure(Seen(values, original, inputs.kept, inputs.units))
-        for name, column in zip(errors._names, values.T, strict=True):
+        frame = errors.with_proxies(original)
+        _require_plain_terms(errors.names, formula, frame)
+        inputs = prepare(frame, errors.required_columns)
+        _require_numbers_without_lags(errors.names, inputs.labels)
+        values = inputs.X[:, columns_of(errors.names, inputs)]
+        measurement = errors.measure(Proxies(values, original, inputs.kept, inputs.units))
+        for name, column in zip(errors.names, values.T, strict=True):
             if np.isin(column, (0, 1)).all():
                 warn(f"{name!r} is 0 or 1. Misclassification is not the additive error of SARME.")
     else:
@@ -145,8 +146,8 @@ def _positions(W: sparse.csr_array, y: Array, dimension: int | None) -> Measurem
 
 
 def _without_constant(positions: Measurement) -> Measurement:
-    """Less a direction in which the nodes differ by little more than error. When degrees are alike
-    there is one, and it would only repeat the intercept."""
+    """Remove a direction in which the positions vary by little more than their error. There is
+    one when the nodes' degrees are alike, and it would be collinear with the intercept."""
     U, (n, d) = positions.observed, positions.observed.shape
     shares, turn = linalg.eigh(positions.known.mean(axis=0), np.cov(U.T) + 1e-12 * np.eye(d))
     if 1 - shares[-1] > max(0.25, 3 * np.sqrt(2 / n)):
@@ -160,7 +161,7 @@ def _without_constant(positions: Measurement) -> Measurement:
 
 
 def _with_columns(inputs: Inputs, names: list[str]) -> Inputs:
-    """With room in X for more covariates, before the Durbin terms."""
+    """Insert columns of zeros in X for these covariates, before the Durbin terms."""
     added = [f"beta[{name}]" for name in names]
     if taken := [name for name, label in zip(names, added, strict=True) if label in inputs.labels]:
         raise InputError(f"The names {listing(taken)} are kept for the positions. Rename them.")
