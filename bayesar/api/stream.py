@@ -19,6 +19,8 @@ from bayesar.estimators.sgd import checked, online_fit
 from bayesar.estimators.two_stage import WEAK
 from bayesar.estimators.working import Working
 from bayesar.inputs.batches import Piece, read_batch
+from bayesar.inputs.formula import as_frame
+from bayesar.inputs.formula_trust import require_harmless
 from bayesar.inputs.prepare import require_identified
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.network import Network
@@ -63,15 +65,22 @@ class Stream:
         #: In the sum of G_ii so far: the probes' variance, and a bound on the rest of its error.
         self._errors = np.zeros(2)
         self._radius = 0.0
+        #: False for a formula from a file. It is never saved, so saving makes no formula trusted.
+        self._trusted = True
 
     @property
     def n(self) -> int:
         """How many units it has taken."""
         return self._online.descent.count if self._online else 0
 
-    def partial_fit(self, batch: Any, W: Any, halo: Any = None) -> "Stream":
+    def partial_fit(
+        self, batch: Any, W: Any, halo: Any = None, *, trust_formula: bool = False
+    ) -> "Stream":
         """Take a table of units, with the weights among its rows. `halo` marks the rows that are
-        there only as neighbours. If this raises an error, the stream is as it was."""
+        there only as neighbours. If this raises an error, the stream is as it was.
+        `trust_formula` lets a loaded stream run any code that its formula has."""
+        if not (self._trusted or trust_formula is True):
+            require_harmless(self.formula, as_frame(batch).columns, methods=True)
         with one_blas_thread():
             piece = read_batch(self.formula, batch, W, halo, self.ids, self.standardize, not self.n)
             self._check(piece)
@@ -157,8 +166,9 @@ class Stream:
             np.savez(file, about=json.dumps(about), **arrays)
 
     @staticmethod
-    def load(path: str | os.PathLike) -> "Stream":
-        """The stream that `save` wrote. Its formula is run only by a later `partial_fit`."""
+    def load(path: str | os.PathLike, *, trust_formula: bool = False) -> "Stream":
+        """The stream that `save` wrote. Its formula is run only by a later `partial_fit`, which
+        refuses one that does more than compute on the columns, unless `trust_formula` is True."""
         try:
             with np.load(path, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -167,7 +177,7 @@ class Stream:
                 raise KeyError("format")
             if about["version"] > _VERSION:
                 raise InputError(f"{path} is from a newer bayesar. Upgrade to read it.")
-            return _restored(about, arrays)
+            return _restored(about, arrays, trust_formula is True)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, EOFError, AttributeError, zipfile.BadZipFile):
@@ -177,8 +187,9 @@ class Stream:
         return f"Stream({self.formula!r}, {self.model!r}) of {self.n:,} units"
 
 
-def _restored(about: dict[str, Any], arrays: dict[str, Any]) -> Stream:
+def _restored(about: dict[str, Any], arrays: dict[str, Any], trusted: bool) -> Stream:
     stream = Stream(**{name: about[name] for name in _SETTINGS})
+    stream._trusted = trusted
     stream._rng.bit_generator.state, stream._errors = about["rng"], arrays["errors"]
     if "theta" in arrays:
         kind, working = _KINDS[stream.model, stream.method], Working(arrays["turn"])

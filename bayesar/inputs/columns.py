@@ -1,43 +1,60 @@
-"""What each column that a formula uses must be, and the slips that it may hide."""
+"""Checks on each column that a formula uses, and on each factor's levels."""
 
+import re
 import unicodedata
-from typing import Any
+from collections.abc import Collection
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from bayesar.errors import InputError, listing, warn
+from bayesar.inputs.missing_codes import looks_missing, warn_of_numeric_codes
+from bayesar.inputs.numbers_as_text import refuse_numbers_as_text
 from bayesar.linalg import Array
 
-#: A number as people write one: with any marks, and a currency, a percent sign or a unit.
-_NUMERAL = (
-    "\\s*[-+\u2212(]?[$€£]?\\s?[.,]?\\d[\\d.,' \u00a0]*(?:[eE][-+]?\\d+)?"
-    "(?:[%$€£)]| [A-Za-z²]{1,3})?\\s*"
-)
+#: How a formula uses a column x: alone, in C(x), in arithmetic like np.log(x), or in other code
+#: that may mean to work on text, like I(x.str[:2] == "12").
+Use = Literal["term", "factor", "arithmetic", "code"]
 
 
-def refuse_numbers_as_text(column: pd.Series, units: pd.Index, is_term: bool) -> None:
-    """A stray word makes a column of numbers text, which would become a factor of many levels.
-    Within a transform, text that is all digits may be meant."""
-    if column.iloc[:1000].astype(str).str.fullmatch(_NUMERAL).mean() < 0.25:
-        return
-    values = column.to_numpy(dtype=object)
-    text = np.array([isinstance(value, str) for value in values])
-    written = pd.Series(values).astype(str).str.fullmatch(_NUMERAL).to_numpy(dtype=bool)
-    many = len(set(map(str, values[written]))) > min(10, len(column) // 2)
-    plain = pd.to_numeric(pd.Series(values), errors="coerce").notna().to_numpy()
-    suspects = ~written, ~plain & (plain.mean() > 0.5), text & (text.mean() < 0.5)
-    odd = next((cells for cells in suspects if cells.any()), suspects[0])
-    if written.mean() > (0.5 if many else 0.9) and (odd.any() or (many and is_term)):
-        at = odd.argmax()
-        raise InputError(
-            f"The column {column.name!r} holds numbers stored as text: row {units[at]} has "
-            f"{values[at]!r}. Convert it with pandas.to_numeric, or write C({column.name}) if it "
-            "is a factor."
-        )
+def checked_column(column: pd.Series, uses: Collection[Use], units: pd.Index) -> pd.Series:
+    """The column with the type that the formula needs, once it is known to be fit for its uses."""
+    computed = "arithmetic" in uses or "code" in uses
+    if pd.api.types.infer_dtype(column) == "decimal":
+        column = column.astype(float)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if pd.api.types.is_numeric_dtype(column):
+        column = _widened(column, computed)
+        values = column.to_numpy(dtype=float)
+        require_finite(values[:, None], [column.name], units)
+        if computed or "term" in uses:
+            warn_of_numeric_codes(values, column.name, units)
+        return column
+    if "term" in uses:
+        if column.dtype.kind in "mM":
+            raise InputError(f"The column {column.name!r} holds times. Convert it to a number.")
+        refuse_numbers_as_text(column, units, needs_numbers=True)
+        return column.astype(str).astype("category")
+    if computed and column.dtype.kind not in "mM":
+        refuse_numbers_as_text(column, units, needs_numbers="arithmetic" in uses)
+    return column
 
 
-def warn_of_twins(factor: str, levels: list[str]) -> None:
+def warn_of_doubtful_levels(factor: str, levels: list[str]) -> None:
+    """Warn of a level that is a code for a missing value, and of two spellings of one level."""
+    # Beside + a minus is a grade, and beside EU or ZA the code NA is a place.
+    honest = {"-", "--"} if "+" in levels else set()
+    honest |= {"NA"} if all(re.fullmatch("[A-Z]{2}", level) for level in levels) else set()
+    for level in levels:
+        if looks_missing(level) and level not in honest:
+            warn(
+                f"The factor {factor!r} has the level {level!r}, which was fitted like any other. "
+                f"If {level.strip() or 'a blank'} stands for a missing value, replace it with NaN. "
+                "If it is a real level, give it another name."
+            )
+            break
     seen: dict[str, str] = {}
     for level in levels:
         bare = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
@@ -60,8 +77,9 @@ def require_finite(values: Array, names: Any, units: pd.Index) -> None:
         )
 
 
-def widened(column: pd.Series, computed: bool) -> pd.Series:
-    """In arithmetic, integers overflow and True + True is True. A factor keeps its levels' form."""
+def _widened(column: pd.Series, computed: bool) -> pd.Series:
+    """Convert to a type that is safe in arithmetic, where integers overflow and True + True is
+    True. A column that is not computed on stays whole, so that a level reads 3 and not 3.0."""
     if column.dtype.kind == "c":
         raise InputError(f"The column {column.name!r} holds complex numbers. Use real ones.")
     if pd.api.types.is_bool_dtype(column):

@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import formulaic
@@ -13,14 +14,25 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.columns import refuse_numbers_as_text, require_finite, warn_of_twins, widened
+from bayesar.inputs.columns import Use, checked_column, require_finite, warn_of_doubtful_levels
+from bayesar.inputs.formula_text import (
+    as_written,
+    column_of,
+    joined,
+    name_for,
+    names_in,
+    rewritten,
+    strings_in,
+)
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 
-_TRIAL = 5000
-#: What R's users write, and what to tell them.
+_TRIAL_ROWS = 5000
+#: A column that is only made a factor, as in C(g) and C(g, contr.sum).
+_FACTOR = re.compile(r"C\((\w+)(,.*)?\)")
+#: The errors that R's way of writing a term leads to, each with the way to write it here.
 _FROM_R = {
     r"name 'factor'": "Write a factor as C(g).",
     r"xor|for \^": "Write a power as I(x**2).",
@@ -62,29 +74,28 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
-    """The parsed formula, and the columns that it uses."""
-    if not isinstance(formula, str):
-        raise InputError(f"The formula must be text like 'y ~ x', not a {type(formula).__name__}.")
-    available = {
-        "__formulaic_variables_available__": [
-            str(name) for name, kind in frame.dtypes.items() if kind.name != "geometry"
-        ]
-    }
+    """formulaic's parsed formula, with aliases for awkward names, and the columns that it uses."""
+    parts = rewritten(formula, frame.columns)
+    left = takewhile(lambda part: part[0] != "~", parts)
+    outcome = {column_of(name) for text, code in left for name in (names_in(text) if code else [])}
+    # These are the columns that a dot in the formula stands for.
+    others = [
+        name_for(str(name))
+        for name, kind in frame.dtypes.items()
+        if kind.name != "geometry" and name not in outcome
+    ]
     try:
-        parsed = formulaic.Formula.from_spec(formula, context=available)
-        factors = [f for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors]
+        parsed = formulaic.Formula.from_spec(
+            joined(parts), context={"__formulaic_variables_available__": others}
+        )
+        factors = _factors(parsed)
     except AttributeError:
         raise InputError(f"The formula {formula!r} must have the form 'y ~ x1 + x2'.") from None
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        reason = str(error).partition("\n")[0]
+    except Exception as error:  # formulaic raises errors of many types for a malformed formula.
+        reason = as_written(error).partition("\n")[0]
         raise InputError(f"The formula {formula!r} cannot be parsed: {reason}") from None
 
-    used: list[str] = []
-    for factor in factors:
-        if factor.eval_method.value == "lookup":
-            used.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            used += _names_in(factor.expr, frame.columns)
+    used = [column_of(name) for factor in factors for name in _names_of(factor, frame.columns)]
     for name in used:
         if name not in frame.columns:
             raise unknown("column", name, frame.columns)
@@ -95,29 +106,117 @@ def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
 
 def terms_using(side: Any, name: str, columns: pd.Index) -> tuple[list[str], list[str]]:
     """On one side of a parsed formula: the terms that are this column, and all that use it."""
+    terms = [
+        term
+        for term in side
+        if any(name in map(column_of, _names_of(factor, columns)) for factor in term.factors)
+    ]
+    plain = [term for term in terms if [as_written(f.expr) for f in term.factors] == [name]]
+    return list(map(as_written, plain)), list(map(as_written, terms))
 
-    def uses(factor: Any) -> bool:
-        computed = factor.eval_method.value == "python"
-        return name in (_names_in(factor.expr, columns) if computed else [factor.expr])
 
-    terms = [term for term in side if any(map(uses, term.factors))]
-    plain = [term for term in terms if [f.expr for f in term.factors] == [name]]
-    return list(map(str, plain)), list(map(str, terms))
+def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index) -> Design:
+    """The design for a frame that has just the used columns, with no missing values.
+
+    `parsed` is a parsed formula or a `Recipe`. `available` are the names of all the data's columns.
+    """
+    factors = _factors(parsed)
+    if any(factor.expr == "Intercept" for factor in factors):
+        raise InputError("The name 'Intercept' is kept for the constant. Rename that column.")
+    frame = _checked_columns(frame.infer_objects().reset_index(drop=True), factors, units)
+    context = {"exp10": _exp10} | strings_in(" ".join(factor.expr for factor in factors))
+    _require_room(parsed.rhs, frame)
+    if len(frame) > 2 * _TRIAL_ROWS and any(re.match(r"C\(|.*astype", f.expr) for f in factors):
+        _require_few_levels(parsed, frame, context)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        left, right, y, X = _evaluated(parsed, frame, context, available)
+    outcomes, columns = (list(map(as_written, side.columns)) for side in (left, right))
+    if len(outcomes) != 1:
+        raise InputError(
+            f"The outcome must be one numeric column, but it makes {len(outcomes)}: "
+            f"{listing(outcomes)}."
+        )
+    require_within("columns", X.shape[1], "The formula makes")
+    require_finite(y, outcomes, units)
+    require_finite(X, columns, units)
+    for message in {
+        str(warning.message)
+        for warning in caught
+        if warning.category in (RuntimeWarning, DataMismatchWarning)
+    }:
+        warn(
+            f"Evaluating the formula gave: {message.rstrip('.')}. A factor or a comparison may "
+            "have hidden values that are not finite, so check its terms."
+        )
+    terms = {as_written(term): list(own) for term, own in right.model_spec.term_indices.items()}
+    if empty := [term for term, own in terms.items() if not own]:
+        raise InputError(
+            f"The factor {empty[0]!r} is constant: it has one level. Remove it from the formula."
+        )
+    intercept = terms.pop("1", [None])[0]
+    states = left.model_spec.transform_state | right.model_spec.transform_state
+    learnt = [as_written(name) for name, state in states.items() if state]
+    levels = {
+        as_written(name): list(map(str, state["categories"]))
+        for name, (_, state) in right.model_spec.encoder_state.items()
+        if state.get("categories") is not None
+    }
+    if not isinstance(parsed, Recipe):
+        for name, own in levels.items():
+            warn_of_doubtful_levels(name, own)
+    recipe = Recipe(left.model_spec, right.model_spec, frame.dtypes.to_dict())
+    return Design(
+        y[:, 0].copy(), X.copy(), outcomes[0], columns, terms, intercept, learnt, levels, recipe
+    )
 
 
-def _names_in(code: str, columns: pd.Index) -> list[str]:
-    """Columns named in a transform. A name that is no column fails later, when it is evaluated."""
-    quoted = r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|'[^']*'|\"[^\"]*\""
-    names = ["".join(groups) for groups in re.findall(quoted, code)]
-    names += re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", re.sub(quoted, "", code))
-    return [name for name in names if name in columns]
+def _exp10(x: Any) -> Any:
+    """formulaic's function of this name computes x**10."""
+    return np.power(10.0, x)
+
+
+def _factors(parsed: Any) -> list[Any]:
+    return [factor for side in (parsed.lhs, parsed.rhs) for term in side for factor in term.factors]
+
+
+def _names_of(factor: Any, columns: pd.Index) -> list[str]:
+    """The names and aliases in a factor that must be columns. Any other name in code is left
+    to fail when the code is evaluated."""
+    if factor.eval_method.value != "python":
+        return [factor.expr] if factor.eval_method.value == "lookup" else []
+    return [
+        name
+        for name in names_in(factor.expr)
+        if column_of(name) != name or (name in columns and name_for(name) == name)
+    ]
+
+
+def _checked_columns(frame: pd.DataFrame, factors: list[Any], units: pd.Index) -> pd.DataFrame:
+    """Each column, checked for the use that is made of it, under the names that the code has."""
+    uses: dict[str, set[Use]] = {}
+    columns = {}
+    for factor in factors:
+        for name in _names_of(factor, frame.columns):
+            columns[name] = column_of(name)
+            uses.setdefault(column_of(name), set()).add(_use_in(factor.expr, name))
+    checked = {name: checked_column(frame[name], own, units) for name, own in uses.items()}
+    return pd.DataFrame({name: checked[own] for name, own in columns.items()}, frame.index)
+
+
+def _use_in(code: str, name: str) -> Use:
+    if code == name:
+        return "term"
+    if (factor := _FACTOR.fullmatch(code)) and factor[1] == name:
+        return "factor"
+    as_text = re.search(rf"\b{name}\.|['\"]|^(C|hashed)\(", code) or strings_in(code)
+    return "code" if as_text else "arithmetic"
 
 
 def _require_room(side: Any, frame: pd.DataFrame) -> None:
-    """Before the design is built, since a factor of many levels could fill the memory."""
+    """Count the columns before they are built, since a factor's levels could fill the memory."""
 
     def width(code: str) -> int:
-        factor = re.fullmatch(r"C\(`?([^`,]+)`?(,.*)?\)", code)
+        factor = _FACTOR.fullmatch(code)
         name = factor[1] if factor else code
         if name in frame and (factor or not pd.api.types.is_numeric_dtype(frame[name])):
             return max(frame[name].nunique() - 1, 1)
@@ -129,106 +228,37 @@ def _require_room(side: Any, frame: pd.DataFrame) -> None:
     require_memory(32 * len(frame) * columns, purpose, "Use fewer terms, or a Stream.")
 
 
-def _try_some_rows(parsed: Any, frame: pd.DataFrame) -> None:
-    """A computed factor's levels show only when it is evaluated."""
+def _require_few_levels(parsed: Any, frame: pd.DataFrame, context: dict[str, Any]) -> None:
+    """Evaluate a sample of the rows, since a computed factor's levels cannot be counted before."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            trial = frame.sample(_TRIAL, random_state=0)
+            trial = frame.sample(_TRIAL_ROWS, random_state=0)
             _, right = parsed.get_model_matrix(
-                trial, context={}, na_action="ignore", output="sparse"
+                trial, context=context, na_action="ignore", output="sparse"
             )
     except Exception:  # The whole table will say what is wrong, or may have what these rows lack.
         return
     require_within("columns", right.shape[1], "The formula makes at least")
 
 
-def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index) -> Design:
-    """The design for a frame of the used columns, complete. `available` are all the data's."""
-    frame = frame.infer_objects().reset_index(drop=True)
-    expressions = [
-        f.expr for side in (parsed.lhs, parsed.rhs) for term in side for f in term.factors
-    ]
-    computed = {
-        name
-        for code in expressions
-        if code not in frame and not re.fullmatch(r"C\((\w+|`[^`]+`)(,.*)?\)", code)
-        for name in _names_in(code, frame.columns)
-    }
-    if "Intercept" in expressions:
-        raise InputError("The name 'Intercept' is kept for the constant. Rename that column.")
-    for name, column in frame.items():
-        if pd.api.types.infer_dtype(column) == "decimal":
-            column = column.astype(float)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            frame[name] = column.cat.remove_unused_categories()
-        elif pd.api.types.is_numeric_dtype(column):
-            frame[name] = widened(column, name in computed)
-            require_finite(column.to_numpy(dtype=float)[:, None], [name], units)
-        elif name in expressions:
-            if column.dtype.kind in "mM":
-                raise InputError(f"The column {name!r} holds times. Convert it to a number.")
-            refuse_numbers_as_text(column, units, True)
-            frame[name] = column.astype(str).astype("category")
-        elif name in computed:
-            refuse_numbers_as_text(column, units, False)
-    _require_room(parsed.rhs, frame)
-    if len(frame) > 2 * _TRIAL and any(re.match(r"C\(|.*astype", code) for code in expressions):
-        _try_some_rows(parsed, frame)
+def _evaluated(
+    parsed: Any, frame: pd.DataFrame, context: dict[str, Any], available: pd.Index
+) -> tuple[Any, Any, Array, Array]:
+    """formulaic's two model matrices, and the same as arrays."""
     try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            left, right = parsed.get_model_matrix(frame, context={}, na_action="ignore")
-        y, X = (np.asarray(side, dtype=float) for side in (left, right))
+        left, right = parsed.get_model_matrix(frame, context=context, na_action="ignore")
+        return left, right, np.asarray(left, dtype=float), np.asarray(right, dtype=float)
     except InputError:
         raise
     except MemoryError:
         raise InputError("The formula's columns do not fit in memory. Use fewer levels.") from None
-    except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
-        for hint in (hint for sign, hint in _FROM_R.items() if re.search(sign, str(error))):
-            raise InputError(f"The formula is R's, and cannot be evaluated. {hint}") from None
-        if missing := re.search(r"name '(\w+)' is not defined", str(error)):
-            called = re.search(rf"\b{missing[1]}\(", str(error))
-            choices = ("function", TRANSFORMS) if called else ("column", available)
-            raise unknown(choices[0], missing[1], choices[1]) from None
-        raise InputError(f"The formula cannot be evaluated: {error}") from None
-    if y.shape[1] != 1:
-        raise InputError(
-            f"The outcome must be one numeric column, but it makes {y.shape[1]}: "
-            f"{listing(left.columns)}."
-        )
-    require_within("columns", X.shape[1], "The formula makes")
-    require_finite(y, left.columns, units)
-    require_finite(X, right.columns, units)
-    for message in {
-        str(warning.message)
-        for warning in caught
-        if warning.category in (RuntimeWarning, DataMismatchWarning)
-    }:
-        warn(
-            f"Evaluating the formula gave: {message.rstrip('.')}. A factor or a comparison may "
-            "have hidden values that are not finite, so check its terms."
-        )
-    terms = {str(term): list(columns) for term, columns in right.model_spec.term_indices.items()}
-    if empty := [term for term, columns in terms.items() if not columns]:
-        raise InputError(
-            f"The factor {empty[0]!r} is constant: it has one level. Remove it from the formula."
-        )
-    intercept = terms.pop("1", [None])[0]
-    states = left.model_spec.transform_state | right.model_spec.transform_state
-    learnt = [name for name, state in states.items() if state]
-    encoded = {
-        name: state.get("categories") for name, (_, state) in right.model_spec.encoder_state.items()
-    }
-    levels = {name: list(map(str, own)) for name, own in encoded.items() if own is not None}
-    for name, own in levels.items() if not isinstance(parsed, Recipe) else ():
-        warn_of_twins(name, own)
-    return Design(
-        y[:, 0].copy(),
-        X.copy(),
-        left.columns[0],
-        list(right.columns),
-        terms,
-        intercept,
-        learnt,
-        levels,
-        Recipe(left.model_spec, right.model_spec, frame.dtypes.to_dict()),
-    )
+    except Exception as error:  # A formula's code can raise anything.
+        reason = as_written(error)
+    for hint in (hint for sign, hint in _FROM_R.items() if re.search(sign, reason)):
+        raise InputError(f"The formula is R's, and cannot be evaluated. {hint}")
+    if missing := re.search(r"name '(\w+)' is not defined", reason):
+        if re.search(rf"\b{missing[1]}\(", reason):
+            raise unknown("function", missing[1], TRANSFORMS)
+        dotted = re.search(rf"\b{missing[1]}(\.\w+\b(?!\())*", reason)
+        raise unknown("column", dotted[0] if dotted else missing[1], available)
+    raise InputError(f"The formula cannot be evaluated: {reason}")

@@ -8,8 +8,11 @@ so that no table of aliases need be kept. Nothing here runs any of the formula.
 
 import ast
 import builtins
+import keyword
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -49,8 +52,7 @@ def as_written(text: object) -> str:
 
     def restored(found: re.Match[str]) -> str:
         own = _decoded(found)
-        ticked = own if own.isidentifier() else f"`{own}`"
-        return {"n": own, "b": ticked, "q": f"Q({own!r})", "s": repr(own)}[found[1]]
+        return {"n": own, "b": f"`{own}`", "q": f"Q({own!r})", "s": repr(own)}[found[1]]
 
     return _ALIAS.sub(restored, str(text))
 
@@ -81,6 +83,11 @@ def rewritten(formula: str, columns: Collection[str]) -> list[tuple[str, bool]]:
     return parts
 
 
+def joined(parts: list[tuple[str, bool]]) -> str:
+    """The text for formulaic. The braces and spaces make it split the text just as we did."""
+    return " ".join(f"{{({text})}}" if is_code else text for text, is_code in parts)
+
+
 def _decoded(found: re.Match[str]) -> str:
     return bytes.fromhex(found[2]).decode(errors="replace")
 
@@ -93,7 +100,7 @@ def _parts(formula: str) -> Iterator[tuple[list[str], bool]]:
         if pieces[start] == "{":
             end = _after_brackets(pieces, start, formula)
             yield pieces[start + 1 : end - 1], True
-        elif re.fullmatch(r"(?![\d.]+$)[\w.]+", pieces[start]) and pieces[end] in ("(", "["):
+        elif re.fullmatch(r"(?![0-9.]+$)[\w.]+", pieces[start]) and pieces[end] in ("(", "["):
             while pieces[end] in ("(", "[") or re.fullmatch(r"\.[^\W\d][\w.]*", pieces[end]):
                 end = end + 1 if pieces[end][0] == "." else _after_brackets(pieces, end, formula)
             yield pieces[start:end], True
@@ -113,30 +120,36 @@ def _after_brackets(pieces: list[str], start: int, formula: str) -> int:
 
 def _rewritten_code(pieces: list[str], columns: Collection[str], formula: str) -> str:
     # Python's lambdas and comprehensions cannot see the names that formulaic supplies.
-    nested = bool({"lambda", "for"} & set(pieces))
-    code = "".join(
+    aliases = _Aliases(columns, nested=bool({"lambda", "for"} & set(pieces)))
+    plain = [
         _rewritten_piece(piece, after, columns)
         for piece, after in zip(pieces, [*pieces[1:], ""], strict=False)
+    ]
+    # A word of Python's own, like the yield in np.log(yield), is a column if Python cannot use it.
+    as_columns = [alias(p) if keyword.iskeyword(p) and p in columns else p for p in plain]
+    for attempt in (plain, as_columns):
+        with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
+            tree = ast.parse("".join(attempt).strip(), mode="eval")
+            if not any(isinstance(node, ast.Yield) for node in ast.walk(tree)):
+                return ast.unparse(aliases.visit(tree))
+    raise InputError(
+        f"The formula {formula!r} cannot be parsed: {''.join(pieces)!r} is not valid Python. "
+        "Put a name with spaces or other marks in backticks, like `house value`."
     )
-    try:
-        return ast.unparse(_Aliases(columns, nested).visit(ast.parse(code.strip(), mode="eval")))
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(
-            f"The formula {formula!r} cannot be parsed: {''.join(pieces)!r} is not valid Python. "
-            "Put a name with spaces or other marks in backticks, like `house value`."
-        ) from None
 
 
 def _rewritten_piece(piece: str, after: str, columns: Collection[str]) -> str:
     if len(piece) > 2 and piece[0] == "`":
-        name = piece[1:-1]
-        return f" {name if name.isidentifier() and name not in RESERVED else alias(name, 'b')} "
-    if "." in piece and re.fullmatch(r"\.?[^\W\d][\w.]*", piece):
-        # The longest run of words that is a column, as pop.at.risk is in pop.at.risk.clip(1).
-        words = piece.split(".")
-        for size in range(len(words) - (after == "("), 1, -1):
-            if (name := ".".join(words[:size])) in columns:
-                return ".".join([alias(name), *words[size:]])
+        return f" {alias(piece[1:-1], 'b')} "
+    if not re.fullmatch(r"\.?[^\W0-9][\w.]*", piece):
+        return piece
+    # The longest run of words that is a column, as pop.at.risk is in pop.at.risk.clip(1).
+    words = piece.split(".")
+    for size in range(len(words) - (after == "("), 0, -1):
+        if (name := ".".join(words[:size])) in columns:
+            # Python would turn the name m² into m2.
+            usable = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+            return piece if usable or not name else ".".join([alias(name), *words[size:]])
     return piece
 
 

@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from bayesar.errors import InputError
+from bayesar.errors import InputError, warn
 from bayesar.inputs.formula_text import (
     PLAIN_TEXT,
     RESERVED,
@@ -56,11 +56,11 @@ _DISPATCHERS = _words("apply transform agg aggregate")
 _SYNTAX = (
     (ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | ast.IfExp | ast.keyword)
     | (ast.List | ast.Tuple | ast.Dict | ast.Set | ast.Subscript | ast.Slice)
-    | (ast.operator | ast.unaryop | ast.boolop | ast.cmpop | ast.expr_context)
+    | (ast.operator | ast.unaryop | ast.boolop | ast.cmpop | ast.Load)
 )
 _NESTED_SYNTAX = ast.Lambda | ast.arguments | ast.arg | ast.ListComp | ast.comprehension
 #: Outside code, a formula has only names, numbers and the operators between terms.
-_TERM_SYNTAX = re.compile(r"[\w.]+|`[^`\\]*`|%in%|[\s~+\-*/:^|()]")
+_TERM_SYNTAX = re.compile(r"[\w.]+|`[^`\\]+`|%in%|[\s~+\-*/:^|()]")
 
 
 def require_harmless(formula: str, columns: Collection[str], *, methods: bool = False) -> None:
@@ -83,6 +83,11 @@ def require_harmless(formula: str, columns: Collection[str], *, methods: bool = 
                 "something that is neither a column of the data nor a function that bayesar knows "
                 "to be harmless. Read it, and if you trust it pass trust_formula=True."
             )
+    if re.search(r"\bexp10\(", formula):
+        warn(
+            "The formula from this file uses exp10(x), which is 10**x. Earlier versions of bayesar "
+            "computed x**10, so fit the model again if one of them saved the file."
+        )
 
 
 def _is_harmless(node: ast.AST, known: set[str], methods: bool) -> bool:
@@ -94,7 +99,7 @@ def _is_harmless(node: ast.AST, known: set[str], methods: bool) -> bool:
             return not isinstance(value, str | bytes) or bool(PLAIN_TEXT.fullmatch(str(value)))
         case ast.Name(name):
             return name in _FUNCTIONS or _is_value(name, known)
-        case ast.Attribute(ast.Name(module), member) if module in _MODULES:
+        case ast.Attribute(ast.Name(module), member, ast.Load()) if module in _MODULES:
             return member in _MODULES[module]
         case ast.Attribute(_, member):
             allowed = methods and member in _METHODS

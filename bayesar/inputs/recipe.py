@@ -1,4 +1,4 @@
-"""A formula with what it learnt from a table: its factors' levels, its transforms' numbers."""
+"""A fitted formula, which builds the same columns for other rows."""
 
 import re
 import warnings
@@ -10,13 +10,18 @@ from formulaic.errors import DataMismatchWarning
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from bayesar.errors import InputError
+from bayesar.inputs.formula_text import column_of
 from bayesar.linalg import Array
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """It has the members of a parsed formula that `formula.build` uses."""
+    """The factors' levels and the transforms' numbers, such as a mean, as they were in the fit.
 
+    It has the members of a parsed formula that `formula.build` uses, and is passed in its place.
+    """
+
+    #: formulaic's specifications of the outcome and of the covariates.
     left: Any
     right: Any
     dtypes: dict[str, Any]
@@ -32,7 +37,7 @@ class Recipe:
         return self.right.formula
 
     def get_model_matrix(self, frame: pd.DataFrame, context: dict, **_: Any) -> list[Any]:
-        frame = frame.assign(**{k: _as_before(frame[k], own) for k, own in self.dtypes.items()})
+        frame = frame.assign(**{k: _with_type(frame[k], own) for k, own in self.dtypes.items()})
         outcomes = frame if self.stand_ins is None else frame.iloc[self.stand_ins]
         with warnings.catch_warnings(action="error", category=DataMismatchWarning):
             try:
@@ -46,8 +51,11 @@ class Recipe:
                 ) from None
 
 
-def _as_before(column: pd.Series, dtype: Any) -> pd.Series:
-    """formulaic would copy a factor that comes as numbers into each of its levels' columns."""
+def _with_type(column: pd.Series, dtype: Any) -> pd.Series:
+    """The column with the type that it had in the fit.
+
+    If a factor came as numbers, formulaic would copy those into each of its levels' columns.
+    """
     if isinstance(dtype, pd.CategoricalDtype):
         if is_bool_dtype(column) == is_bool_dtype(dtype.categories):
             return column.astype("category")
@@ -58,6 +66,6 @@ def _as_before(column: pd.Series, dtype: Any) -> pd.Series:
     elif is_numeric_dtype(column) and column.isin([0, 1, False, True]).all():
         return column.astype(bool)
     raise InputError(
-        f"The column {column.name!r} was of type {dtype} in the fit, and is {column.dtype} here. "
-        "Convert it."
+        f"The column {column_of(str(column.name))!r} was of type {dtype} in the fit, and is "
+        f"{column.dtype} here. Convert it."
     )

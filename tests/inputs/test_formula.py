@@ -127,3 +127,76 @@ def test_nan_hidden_by_a_comparison_is_reported():
 def test_a_factor_with_one_level_is_constant():
     with pytest.raises(bs.InputError, match="'g' is constant"):
         params("y ~ x + g", DATA.assign(g="a"))
+
+
+POSITIVE = DATA.assign(a=np.exp(DATA.x), b=DATA["size"])
+
+
+@pytest.mark.parametrize(
+    ("names", "term", "by_hand"),
+    [
+        (("pop.at.risk", "pop"), "np.log(pop.at.risk)", DATA.x),
+        (("pop.at.risk", "pop"), "I(pop.at.risk.clip(1) / pop)", POSITIVE.a.clip(1) / POSITIVE.b),
+        (("a b 2", "a b"), "I(`a b 2` / `a b`)", POSITIVE.a / POSITIVE.b),
+        (("a b", "a_b"), "I(`a b` / `a_b`)", POSITIVE.a / POSITIVE.b),
+        (("e", "p"), "np.exp(-`e` / `p`)", np.exp(-POSITIVE.a / POSITIVE.b)),
+        (("a", "np"), "np.log(a)", DATA.x),
+        (("a", "np"), "np.log(a * np)", DATA.x + np.log(POSITIVE.b)),
+        (("a", "np"), "I(np - np.mean())", POSITIVE.b - 41),
+        (("I", "C"), "I(I / C)", POSITIVE.a / POSITIVE.b),
+        (("log", "b"), "log(log)", DATA.x),
+        (("yield", "class"), "np.log(yield / class)", DATA.x - np.log(POSITIVE.b)),
+        (("yield", "b"), "np.log(yield)", DATA.x),
+        (("m²", "m2"), "np.log(m²)", DATA.x),
+        (("owner's value", "b"), "np.log(`owner's value`)", DATA.x),
+        (("a", "b"), "exp10(b / 50)", 10 ** (POSITIVE.b / 50)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_awkward_names_in_transforms(names, term, by_hand):
+    data = POSITIVE[["y", "a", "b"]].set_axis(["y", *names], axis=1)
+    found, expected = params(f"y ~ {term}", data), params("y ~ v", DATA.assign(v=by_hand))
+    assert found[f"beta[{term}]"] == pytest.approx(expected["beta[v]"])
+
+
+def test_columns_named_like_functions_are_terms_beside_those_functions():
+    data = DATA.rename(columns={"x": "C", "z": "np"})
+    found = params("y ~ C + np + C(g) + np.log(size)", data, durbin=["C"])
+    expected = params("y ~ x + z + C(g) + np.log(size)", durbin=["x"])
+    assert found.to_numpy() == pytest.approx(expected.to_numpy())
+    assert {"beta[C]", "beta[np]", "gamma[C]"} <= set(found.index)
+
+
+@pytest.mark.parametrize("outcome", ["np.abs(y.1)", "I(y.1.abs())", "np.abs(`y.1`)"])
+def test_a_dot_leaves_out_the_outcomes_column(outcome):
+    data = DATA[["y", "x", "z"]].rename(columns={"y": "y.1", "z": "scale"})
+    expected = params("v ~ x + z", DATA.assign(v=DATA.y.abs()))
+    assert params(f"{outcome} ~ .", data).to_numpy() == pytest.approx(expected.to_numpy())
+
+
+def test_with_no_intercept_a_factors_aliased_lag_is_left_out():
+    data, links = bs.datasets.columbus()
+    data["g"] = np.resize(list("abc"), 49)
+    found, usual = (
+        bs.SAR(f"CRIME ~ {start}C(g) + INC", data, links, durbin=True).estimate()
+        for start in ("0 + ", "")
+    )
+    # It is the model with an intercept, in other coordinates.
+    assert found.params[["rho", "gamma[C(g)[b]]", "beta[C(g)[a]]"]].to_numpy() == pytest.approx(
+        usual.params[["rho", "gamma[C(g)[T.b]]", "beta[Intercept]"]].to_numpy(), rel=1e-6
+    )
+    assert "The lag of 'C(g)[a]' is left out" in " ".join(repr(found.summary()).split())
+    # Where rows have different sums, no lag is aliased.
+    assert "gamma[g[a]]" in params("y ~ 0 + g", durbin=True)
+
+
+def test_prediction_leaves_out_the_same_lag():
+    data, links = bs.datasets.columbus()
+    data, links = data.assign(g=np.resize(list("abc"), 49)), links.sparse.toarray() > 0
+    found, usual = (
+        bs.SAR(f"CRIME ~ {start}g", data[3:], links[3:, 3:], durbin=True, priors="flat")
+        .sample(seed=0, sampler="direct")
+        .predict(data.assign(CRIME=data.CRIME[3:]), links)
+        for start in ("0 + ", "")
+    )
+    assert (abs(found["mean"] - usual["mean"]) < 4 * usual.sd * (2 / 1000) ** 0.5).all()
