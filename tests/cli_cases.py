@@ -1,7 +1,10 @@
-"""The Columbus data as files, and the command run in this process."""
+"""The Columbus data as files, and the command run in this process or in a new one."""
 
 import io
 import json
+import os
+import subprocess
+import sys
 from contextlib import redirect_stderr, redirect_stdout
 
 import geopandas
@@ -10,7 +13,7 @@ from shapely import box
 
 from bayesar.cli import main
 from bayesar.simulate import lattice
-from tests.cases import ANSWERS, FORMULA, dataset, simulate, standardise
+from tests.cases import ANSWERS, FORMULA, ROOT, dataset, simulate, standardise
 
 CLEAN = ANSWERS["columbus"]["sar"]["params"]
 
@@ -20,6 +23,19 @@ def run(*words):
     with redirect_stdout(out), redirect_stderr(err):
         code = main(list(map(str, words)))
     return code, out.getvalue(), err.getvalue()
+
+
+def run_in_a_new_process(*words, folder=None):
+    """As a user runs it, with nothing imported beforehand."""
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    done = subprocess.run(
+        [sys.executable, "-m", "bayesar", *map(str, words)],
+        capture_output=True,
+        text=True,
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": path},
+    )
+    return done.returncode, done.stdout, done.stderr
 
 
 def printed(*words):

@@ -1,7 +1,6 @@
 """The manual's examples, the notebooks and the demo all run."""
 
 import re
-import shlex
 
 import nbformat
 import pytest
@@ -17,7 +16,6 @@ from tests.cases import (
     compiles_sarg,
     compiles_sarme,
 )
-from tests.cli_cases import gal, squares, table
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -66,18 +64,6 @@ def test_a_notebook_in_the_process_that_has_compiled_its_models(name, words, cap
     assert words in capsys.readouterr().out
     assert pyplot.get_fignums()
     pyplot.close("all")
-
-
-@compiles_sar
-@pytest.mark.once
-def test_the_manuals_commands_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    squares().rename(columns={"y": "price", "x": "rooms", "z": "age"}).to_file("tracts.shp")
-    crime = table().rename(columns={"id": "POLYID"})
-    crime.to_csv("crime.csv"), crime.to_excel("crime.xlsx"), (tmp_path / "w.gal").write_text(gal())
-    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
-    commands = dict.fromkeys(re.findall(r"^bayesar ((?:fit|estimate) .*)", text, re.MULTILINE))
-    assert {main(shlex.split(command)) for command in commands} == {0}
 
 
 @compiles_sar

@@ -20,19 +20,41 @@ _FLAGS = {
     r"\bstandardize=False": "--standardize no",
     r"(?<!own )\bsample\(\)": "'bayesar fit'",
     r"bayesar\.read_gwt": "--gwt",
+    r"\b(coords|lonlat)=\[['\"]([^'\"]+)['\"], ['\"]([^'\"]+)['\"]\]": r"--\1 \2,\3",
+    r"\b(coords|lonlat)=": r"--\1",
+    r"If (\S+) stands for a missing value, replace it with NaN": (
+        r"If \1 stands for a missing value, pass --na='\1' and --missing drop"
+    ),
     r"Convert it with pandas\.to_numeric": "Mend it in the file",
 }
 
 
 def in_flags(message: str) -> str:
+    """The message on one line, with flags in place of Python's arguments."""
+    message = " ".join(message.splitlines())
     for pattern, flag in _FLAGS.items():
         message = re.sub(pattern, flag, message)
     return message
 
 
+def _with_codes_attached(words: Sequence[str]) -> list[str]:
+    """Join --na to its codes, since argparse would take a code like -999,.. for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--na"] and not re.match(r"--\w", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The exit code is 0, or 2 for bad input, or 1 for a fault in bayesar."""
+    messages: list[str] = []
     try:
-        arguments = parser().parse_args(argv)
+        arguments = parser().parse_args(
+            _with_codes_attached(sys.argv[1:] if argv is None else argv)
+        )
         with (
             collected_warnings() as messages,
             redirect_stdout(sys.stderr),
@@ -40,10 +62,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):
             output = COMMANDS[arguments.command](arguments)
     except (InputError, OSError, MemoryError) as error:
-        print(f"bayesar: {in_flags(str(error) or 'There is not enough memory.')}", file=sys.stderr)
+        # A wrong encoding can be the cause, as when a column's name is not found.
+        causes = [message for message in dict.fromkeys(messages) if "--encoding" in message]
+        reason = " ".join([str(error) or "There is not enough memory.", *causes])
+        print(f"bayesar: {in_flags(reason)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        print(
+            f"bayesar: An unexpected error stopped the command: {in_flags(repr(error))}. Please "
+            "report it. To see where it arose, run 'python -X dev -m bayesar' with the same flags.",
+            file=sys.stderr,
+        )
+        return 1
     messages = [in_flags(message) for message in dict.fromkeys(messages)]
     text = output.json(messages) if getattr(arguments, "json", False) else output.text()
     encoding = sys.stdout.encoding or "utf-8"

@@ -33,7 +33,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _pair(text: str) -> tuple[str, str]:
-    """A label may hold '=' within its brackets, and a prior within its own."""
+    """Split NAME=VALUE. A label may have '=' within its square brackets, and so may the value."""
     at = text.find("=", text.rfind("]") + 1)
     if at < 1 or not text[at + 1 :].strip():
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
@@ -60,6 +60,18 @@ def _whole_numbers(text: str) -> list[int]:
     if not all(item.isdecimal() and len(item) < 10 for item in comma_list(text)):
         raise argparse.ArgumentTypeError(f"write whole numbers like 0,2, not {text!r}")
     return list(map(int, comma_list(text)))
+
+
+def _two_columns(text: str) -> list[str]:
+    if len(names := comma_list(text)) != 2 or names[0] == names[1]:
+        raise argparse.ArgumentTypeError(f"name two different columns, like x,y, not {text!r}")
+    return names
+
+
+def _codes(text: str) -> list[str]:
+    if not (codes := [code.strip() for code in text.split(",") if code.strip()]):
+        raise argparse.ArgumentTypeError("give one or more codes, like --na=-999,..")
+    return codes
 
 
 def _model(text: str) -> str:
@@ -118,6 +130,18 @@ def _add_files(add: Any) -> None:
     )
     add("--id", metavar="COL", help="the column with the ids that the weights file uses")
     add(
+        "--coords",
+        type=_two_columns,
+        metavar="X,Y",
+        help="the columns of planar coordinates that knn and band use, where there is no geometry",
+    )
+    add(
+        "--lonlat",
+        type=_two_columns,
+        metavar="LON,LAT",
+        help="the same in degrees of longitude and latitude; distances are then in metres",
+    )
+    add(
         "--standardize",
         choices=["auto", "yes", "no"],
         default="auto",
@@ -141,6 +165,19 @@ def _add_files(add: Any) -> None:
         choices=[".", ","],
         metavar="MARK",
         help="'.' or ',', for a file that leaves it in doubt",
+    )
+    add(
+        "--encoding",
+        metavar="NAME",
+        help="the encoding of a file that is not in Unicode, like gbk, shift-jis or latin2",
+    )
+    add(
+        "--na",
+        type=_codes,
+        action="extend",
+        default=[],
+        metavar="CODES",
+        help="further codes for a missing value, like --na=-999,..",
     )
 
 
@@ -219,9 +256,10 @@ def _add_sampling(add: Any) -> None:
     )
     add(
         "--sampler",
-        choices=["auto", "nuts", "direct"],
+        choices=["auto", "nuts", "direct", "pymc"],
         default="auto",
-        help="direct needs no compiling, and serves sar, sem and sarar with normal errors",
+        help="direct serves sar, sem and sarar with normal errors; pymc is PyMC's own sampling of "
+        "the model",
     )
     add("--draws", type=int, default=1000, help="from each chain (%(default)s)")
     add("--chains", type=int, default=4, help="how many (%(default)s)")

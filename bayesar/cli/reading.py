@@ -12,12 +12,15 @@ import bayesar as bs
 from bayesar.api.model import Model
 from bayesar.cli.arguments import MODELS, comma_list
 from bayesar.errors import InputError, listing
+from bayesar.inputs.tables.encodings import in_place_of_a_guess
 from bayesar.inputs.tables.files import read_table
 from bayesar.inputs.weights.ids import rows_of
 from bayesar.inputs.weights.reading import Weights, read_weights
 from bayesar.inputs.weights.rules import is_rule
 
 _SOURCES = ("error_sd", "error_prior", "replicates", "validation", "homophily")
+_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+#: The flags that only one model has.
 _OWN = {"sarar": ["M"], "sarg": ["degree", "powers"], "quantile": ["tau"], "sarme": ["exposure"]}
 
 
@@ -35,13 +38,24 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         own["errors"] = _errors(given)
     if arguments.gwt != "links" and ".gwt" not in f"{arguments.weights} {arguments.M}".lower():
         raise InputError("--gwt is for weights in a .gwt file. Leave it out.")
-    if "M" in own:
-        own["M"] = _weights(own["M"], "M", arguments.gwt)
-    W = _weights(arguments.weights, "W", arguments.gwt)
+    if arguments.coords and arguments.lonlat:
+        raise InputError("--coords and --lonlat both say where the units are. Give just one.")
+    own |= {name: given[name] for name in ("coords", "lonlat") if name in given}
+    with in_place_of_a_guess(arguments.encoding):
+        if "M" in own:
+            own["M"] = _weights(own["M"], "M", arguments.gwt)
+        W = _weights(arguments.weights, "W", arguments.gwt)
 
     named = getattr(W, "id_column", None)
     data = read_table(
-        arguments.data, _columns(given), arguments.id or named, arguments.sheet, arguments.decimal
+        arguments.data,
+        _columns(given),
+        arguments.id or named,
+        arguments.sheet,
+        arguments.decimal,
+        encoding=arguments.encoding,
+        na=arguments.na,
+        every_column=_has_a_dot(arguments.formula),
     )
     ids = arguments.id or (named if named in data else None)
     if ids is None and isinstance(W, Weights):
@@ -68,11 +82,14 @@ def _weights(source: str, name: str, gwt: str) -> Weights | str:
 
 
 def _require_row_numbers(W: Weights, data: pd.DataFrame) -> None:
-    """A file has no index, so with no --id its rows are numbered from 0. That must be the one
-    reading there is."""
-    assert W.ids is not None
+    """With no --id, the rows are numbered from 0. Refuse that if some column holds the weights'
+    ids in another order."""
+    if W.ids is None:
+        return
     columns = {
-        name: pd.Index(column) for name, column in data.select_dtypes(exclude="geometry").items()
+        name: pd.Index(column)
+        for name, column in data.items()
+        if pd.api.types.infer_dtype(column) in ("string", "integer", "floating")
     }
     found = {name: rows_of(W.ids, own) for name, own in columns.items() if own.is_unique}
     fitting, plain = (
@@ -86,18 +103,26 @@ def _require_row_numbers(W: Weights, data: pd.DataFrame) -> None:
         )
 
 
-def _columns(given: dict[str, Any]) -> list[str] | None:
-    """The names that may be columns; None if the formula's dot takes them all."""
+def _has_a_dot(formula: str) -> bool:
+    """Whether the formula takes all the other columns, as y ~ . does."""
+    return bool(re.search(r"(?<![\w)\]])\.(?!\w)", re.sub(_QUOTED, "x", formula)))
+
+
+def _columns(given: dict[str, Any]) -> list[str]:
+    """The names in the formula and the flags that may be columns of the data."""
     formula = given["formula"]
-    if re.search(r"(?<![\w)\]])\.(?!\w)", formula):
-        return None
-    found = re.findall(r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|(?<![\w.])([^\W\d][\w.]*)(\s*\()?", formula)
-    names = []
-    for quoted, also_quoted, word, called in found:  # Of x.rank(), x is the column.
-        names += [quoted, also_quoted, word.partition(".")[0] * ("." in word), word * (not called)]
+    names = [
+        "".join(groups) for groups in re.findall(r"`([^`]+)`|Q\((?:'(.+?)'|\"(.+?)\")", formula)
+    ]
+    code = re.sub(_QUOTED, " ", formula)
+    for name, called in re.findall(r"(?<![\w.])(\w[\w.]*)(\()?", code):
+        # In pop.at.risk.rank(), the column may be pop, pop.at or pop.at.risk.
+        words = name.split(".")[: -1 if called else None]
+        if not re.fullmatch(r"[\d.]+", name) and not (called and words in (["np"], ["contr"])):
+            names += [".".join(words[: size + 1]) for size in range(len(words))]
     for name, value in (pair for source in _SOURCES[:-1] for pair in given.get(source, [])):
         names += [name, *comma_list(value)]
-    return [name for name in names if name not in ("", "np")]
+    return [*names, *given.get("coords", []), *given.get("lonlat", [])]
 
 
 def _errors(given: dict[str, Any]) -> Any:

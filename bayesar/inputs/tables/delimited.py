@@ -1,6 +1,5 @@
-"""Text files as people save them: any common encoding and separator, under any title."""
+"""A table in a text file, with any common separator, and perhaps a title above its header."""
 
-import codecs
 import csv
 import io
 import re
@@ -16,13 +15,10 @@ from zipfile import BadZipFile
 import pandas as pd
 
 from bayesar.errors import InputError, warn
+from bayesar.inputs.tables.encodings import decoded
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _HEAD = 200
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 _UNREADABLE = (
     OSError,
     EOFError,
@@ -43,15 +39,16 @@ def existing(path: Path, kind: str) -> Path:
     return file.resolve()
 
 
-def text_of(path: Path, kind: str) -> str:
-    """Decompressed and decoded, with plain line ends."""
+def text_of(path: Path, kind: str, encoding: str | None = None) -> str:
+    """The file's text, decompressed and decoded, with plain line ends."""
     file = existing(path, kind)
     try:
         with pd.io.common.get_handle(file, "rb", compression="infer", is_text=False) as opened:
             content = opened.handle.read()
     except _UNREADABLE as error:
         raise InputError(f"The {kind} {str(path)!r} cannot be read: {error}.") from None
-    text = re.sub(r"\r+\n?", "\n", _decoded(content)).lstrip("\ufeff").rstrip("\x1a\0")
+    text = decoded(content, path.name, encoding)
+    text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(
             f"The {kind} {str(path)!r} is not text. Give it the ending of its format, or save it "
@@ -60,21 +57,8 @@ def text_of(path: Path, kind: str) -> str:
     return text
 
 
-def _decoded(content: bytes) -> str:
-    marked = [name for name, marks in _MARKS.items() if content.startswith(marks)]
-    even, odd = (content[start:2000:2].count(0) for start in (0, 1))
-    if not marked and max(even, odd) > min(len(content), 2000) / 4:
-        marked = ["utf-16-le" if odd > even else "utf-16-be"]
-    for encoding in (*marked, "utf-8-sig", "cp1252"):
-        try:
-            return content.decode(encoding)
-        except UnicodeError:
-            continue
-    return content.decode("latin-1")
-
-
 def loose(name: object) -> str:
-    """What two ways of writing a column's name have in common."""
+    """A column's name without the case and spacing in which two spellings of it may differ."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
 
 
@@ -129,23 +113,26 @@ def _width(rows: Rows) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?", cell))
 
 
 def _merit(rows: Rows) -> float:
-    """Whether a separator splits most rows alike, and how many cells it leaves as numbers."""
+    """A separator's score: high if it splits most rows alike and leaves many cells as numbers."""
     width, filled = _width(rows), [row for row in rows if any(row)]
     alike = [row for row in filled if len(row) == width]
     if width < 2:
         return 0.0
-    numbers = sum(_is_number(cell) for row in alike for cell in row) / (width * len(filled))
+    numbers = sum(is_number(cell) for row in alike for cell in row) / (width * len(filled))
     return min(len(alike) / len(filled), 0.6) + numbers / 2
 
 
 def header_row(rows: Rows, source: str, wanted: Collection[str]) -> int:
-    """The first with the most wanted names. Failing that, the first that is as full as any; or
-    nearly so, all words, and just above numbers."""
+    """The position of the header: the first row that has the most of the wanted names.
+
+    If no row has two of them, it is the first row that has as many cells as any other, or that
+    holds only words and stands just above numbers.
+    """
     filled = [(k, [cell for cell in row if cell]) for k, row in enumerate(rows) if any(row)]
     if len(filled) < 2:
         raise InputError(f"{source} has no table: it needs a row of names, and rows below that.")
@@ -155,20 +142,20 @@ def header_row(rows: Rows, source: str, wanted: Collection[str]) -> int:
         return filled[hits.index(max(hits))][0]
     most = max(len(cells) for _, cells in filled)
     for (k, cells), (_, below) in pairwise(filled):
-        words = not any(map(_is_number, cells)) and any(map(_is_number, below))
+        words = not any(map(is_number, cells)) and any(map(is_number, below))
         if len(cells) == most or (words and len(cells) > max(1, len(below) / 2)):
             return k
     return filled[0][0]
 
 
 def trimmed(table: pd.DataFrame) -> pd.DataFrame:
-    """With no padding and no blank rows."""
+    """The table as text, without padding around its cells and without blank rows."""
     table = table.fillna("").apply(lambda column: column.astype(str).str.strip())
     return table[(table != "").any(axis=1)].reset_index(drop=True)
 
 
 def headed(table: pd.DataFrame, names: list[str], source: str) -> pd.DataFrame:
-    """Less the columns that have no name, and any notes below the table."""
+    """Name the columns, and leave out those with no name and any notes below the table."""
     notes = (table.iloc[:, 1:] == "").all(axis=1) & table.iloc[:, 0].str.contains(r"[^\W\d_].* ")
     if len(names) > 2 and (count := int(notes[::-1].cumprod().sum())):
         warn(f"{source} was read without its last lines, from {table.iloc[-count, 0][:60]!r}.")

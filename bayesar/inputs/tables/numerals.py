@@ -1,19 +1,21 @@
-"""Numbers in text, written with a decimal point or with a decimal comma."""
+"""Numbers in text: with a decimal point or comma, a currency or percent sign, or in brackets."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from bayesar.errors import InputError
+from bayesar.errors import InputError, warn
+from bayesar.inputs.missing_codes import AMONG_NUMBERS, WRITTEN_BY_PROGRAMS
 
-_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"]
 _SAMPLE = 1000
 _PATTERNS = {
     mark: rf"[-+]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?|[iI]nf"
     rf"|[1-9]\d{{0,2}}(?:[{groups} ']\d{{3}})+(?:[{mark}]\d*)?)"
     for mark, groups in ((".", ","), (",", "."))
 }
+_SIGNS = "%$€£¥"
 #: Ends the text of a number that a workbook held as a number, so that its mark is in no doubt.
 EXACT = "e+000"
 
@@ -26,7 +28,8 @@ def typed(
     A column like 1,234 could have either decimal mark. It takes that of the file's other columns.
     If they show none, a file that commas or spaces separate has decimal points.
     """
-    columns = [_plain(own if name in wanted else own[:_SAMPLE]) for name, own in cells.items()]
+    bare = [_bare(_plain(own if name in wanted else own[:_SAMPLE])) for name, own in cells.items()]
+    columns = [column for column, _ in bare]
     fits = [_marks_that_fit(column.dropna()) for column in columns]
     shown = {
         own[0]
@@ -35,23 +38,55 @@ def typed(
     }
     usual = cells.attrs.get("separator") in (",", " ")
     result = []
-    for (name, raw), column, own in zip(cells.items(), columns, fits, strict=True):
-        if name in wanted and own and (decimal or not _has_a_slip(column.dropna(), own)):
-            result.append(
-                _numbers(column, _mark(column.dropna(), own, shown, decimal, usual, source))
-            )
+    for (name, raw), (column, remark), own in zip(cells.items(), bare, fits, strict=True):
+        if name in wanted and own and (decimal or not _may_have_a_wrong_mark(column.dropna(), own)):
+            # After a dollar, pound or yen sign, a comma and three digits are thousands.
+            money = raw.str.match(r"[-+(]?[$£¥] ?\d+,\d{3}\b").any()
+            known = shown or ({"."} if money else set())
+            mark = _decimal_mark(column.dropna(), own, known, decimal, usual, source)
+            result.append(_numbers(column, mark))
+            if remark:
+                warn(f"In {source}, the column {name!r} {remark}.")
             continue
         absent = raw == ""
         if name in wanted:
-            numbers = column.dropna().str.match(r"[-+.]?\d").mean() > 0.5
-            absent = column.isna() if numbers else absent | (raw == "NA")
+            numbers = column.dropna().str.match(rf"[-+.({_SIGNS}]*\d").mean() > 0.5
+            absent = column.isna() if numbers else raw.isin(WRITTEN_BY_PROGRAMS)
         result.append(raw.str.removesuffix(EXACT).mask(absent))
     return pd.concat(result, axis=1)
 
 
 def _plain(column: pd.Series) -> pd.Series:
+    """The column with plain minus signs, spaces and apostrophes, and NaN where it is missing."""
     column = column.str.replace("\u2212", "-").str.replace("[\u00a0\u202f]", " ", regex=True)
-    return column.mask(column.str.lower().isin(_MISSING))
+    return column.str.replace("\u2019", "'").mask(column.str.lower().isin(AMONG_NUMBERS))
+
+
+def _bare(column: pd.Series) -> tuple[pd.Series, str]:
+    """Remove a currency or percent sign that every cell has, and read (5.5) as -5.5.
+
+    The second value tells the user what was assumed, if anything.
+    """
+    cells, remarks = column.dropna(), []
+    if cells.empty or not re.fullmatch(
+        rf"[-+(){_SIGNS}\d.,' ]+", cells.iloc[0].removesuffix(EXACT)
+    ):
+        return column, ""
+    for sign in (sign for sign in _SIGNS if sign in cells.iloc[0]):
+        mark = re.escape(sign)
+        before, after = rf"^([-+(]?){mark} *", rf" *{mark}(\)?)$"
+        for pattern in [after] if sign == "%" else [before, after]:
+            if cells.str.count(pattern).eq(1).all():
+                cells = cells.str.replace(pattern, r"\1", regex=True)
+                column = column.str.replace(pattern, r"\1", regex=True)
+                remarks += ["was read in percent, so that 50% is 50 and not 0.5"] * (sign == "%")
+                break
+    # Accounts put losses in brackets. Beside minus signs, or in every cell, they mean otherwise.
+    bracketed = cells.str.fullmatch(r"\([\d.,' ]+\)")
+    if bracketed.any() and not bracketed.all() and not cells.str.startswith("-").any():
+        column = column.str.replace(r"^\(([\d.,' ]+)\)$", r"-\1", regex=True)
+        remarks.append(f"has values like {cells[bracketed].iloc[0]}, which were read as negative")
+    return column, ", and ".join(remarks)
 
 
 def _marks_that_fit(cells: pd.Series) -> list[str]:
@@ -63,7 +98,7 @@ def _marks_that_fit(cells: pd.Series) -> list[str]:
     ]
 
 
-def _has_a_slip(cells: pd.Series, own: list[str]) -> bool:
+def _may_have_a_wrong_mark(cells: pd.Series, own: list[str]) -> bool:
     """Whether cells that seem to group thousands may have the wrong decimal mark instead: there is
     only one, or they alone have no decimals."""
     if len(own) > 1:
@@ -74,9 +109,11 @@ def _has_a_slip(cells: pd.Series, own: list[str]) -> bool:
     return grouped.sum() == 1 or (grouped.any() and decimals.any() and not decimals[grouped].any())
 
 
-def _mark(
+def _decimal_mark(
     cells: pd.Series, own: list[str], shown: set[str], stated: str | None, usual: bool, source: str
 ) -> str:
+    """`own` are the marks that fit these cells, and `shown` those that other columns must have.
+    `usual` is whether the file's separator goes with decimal points."""
     points, commas = (cells.str.contains(mark, regex=False) for mark in ".,")
     if len(own) == 1 or not (points.any() or commas.any()):
         return own[0]
