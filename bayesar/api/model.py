@@ -65,6 +65,8 @@ class Model:
         missing: str = "raise",
         logdet: str = "auto",
         M: Any = None,
+        coords: Sequence[str] | None = None,
+        lonlat: Sequence[str] | None = None,
     ) -> None:
         """
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
@@ -79,6 +81,8 @@ class Model:
         missing: "raise", or "drop" to remove incomplete rows from the data and from W.
         logdet: "auto", "eigen", "cholesky", "lu" or "trace".
         M: for SARAR, the disturbances' weights, if they are not W.
+        coords: the columns of planar x and y that "knn:6", "band:2000" and "band" use.
+        lonlat: in place of coords, the columns of longitude and latitude. Distances are in metres.
         """
         if M is not None and len(self._spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
@@ -95,6 +99,8 @@ class Model:
             ids=ids,
             standardize=standardize,
             missing=missing,
+            coords=coords,
+            lonlat=lonlat,
         )
         with one_blas_thread():
             self._assemble(self._read(data, prepared), priors)

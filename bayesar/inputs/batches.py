@@ -13,7 +13,10 @@ from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.prepare import units_of
 from bayesar.inputs.weights.align import aligned_weights
-from bayesar.inputs.weights.rules import geometry_of
+from bayesar.inputs.weights.matching import read_for_table
+from bayesar.inputs.weights.numbering import Evidence
+from bayesar.inputs.weights.places import places_of
+from bayesar.inputs.weights.rules import is_open_band
 from bayesar.linalg import Array
 
 
@@ -35,7 +38,15 @@ def read_batch(
     ids: str | None,
     standardize: bool | str,
     first: bool,
+    coords: Any = None,
+    lonlat: Any = None,
 ) -> Piece:
+    """Check one batch. `first` is True for a stream's first batch, whose formula is checked too."""
+    if is_open_band(W):
+        raise InputError(
+            "The distance that 'band' finds would differ between batches. State one, like "
+            "'band:2000'."
+        )
     frame = as_frame(data)
     (parsed, used), units = parse(formula, frame), units_of(frame, ids)
     if (absent := frame[used].isna().any(axis=1).to_numpy()).any():
@@ -53,7 +64,9 @@ def read_batch(
     if not own.any():
         raise InputError("The batch has no units of its own: every row is in its halo.")
     every = np.ones(len(frame), dtype=bool)
-    matrix, notes = aligned_weights(W, "W", units, ids, every, standardize, geometry_of(frame))
+    evidence = Evidence(places_of(frame, coords, lonlat), design.y, design.X, every)
+    W = read_for_table(W, "W", frame, ids)
+    matrix, notes = aligned_weights(W, "W", units, ids, every, standardize, evidence)
     sums = matrix.sum(axis=1)[own]
     if (short := (sums > 0) & (sums < 1 - 1e-6)).any() and np.isclose(sums, 1).mean() > 0.3:
         warn(
@@ -64,7 +77,7 @@ def read_batch(
 
 
 def _not_by_row(parsed: Any, frame: pd.DataFrame, design: Design) -> list[str]:
-    """The columns that come out otherwise on half of the rows, as x - x.mean() does."""
+    """The columns, such as x - x.mean(), whose values change if half of the rows are removed."""
     size = min(len(frame) // 2, 1000)
     with suppress(InputError), warnings.catch_warnings(action="ignore"):
         half = build(parsed, frame[:size], frame.index[:size], frame.columns)

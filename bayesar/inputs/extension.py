@@ -12,9 +12,12 @@ from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
 from bayesar.inputs.formula_trust import require_harmless
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
-from bayesar.inputs.weights.align import aligned_weights, heeding_header
+from bayesar.inputs.weights.align import aligned_weights
+from bayesar.inputs.weights.matching import read_for_table
+from bayesar.inputs.weights.numbering import Evidence
+from bayesar.inputs.weights.places import places_of
 from bayesar.inputs.weights.reading import rows_sum_to_one
-from bayesar.inputs.weights.rules import geometry_of
+from bayesar.inputs.weights.rules import columns_needed, is_open_band, uses_distances
 from bayesar.linalg import Array
 
 _FEWEST_LINKS = 20
@@ -23,7 +26,10 @@ _FEWEST_LINKS = 20
 def extended(
     old: Inputs, data: Any, needed: Sequence[str] = (), *, weights: Mapping[str, Any], trusted: bool
 ) -> Inputs:
-    """Its y is NaN for the new units. `trusted` is whether a formula from a file may be run."""
+    """Read a table of old and new units. In the result, y is NaN for the new ones.
+
+    `trusted` says whether a formula from a saved file may run any code.
+    """
     reading, frame = old.reading, as_frame(data)
     if old.recipe is None and not trusted:
         require_harmless(reading.formula, frame.columns)
@@ -31,6 +37,13 @@ def extended(
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     units = units_of(frame, reading.ids)
+    # The fit's coordinates are required only by a rule. Weights of other kinds do without them.
+    named = reading.coords or reading.lonlat or []
+    if set(named) <= set(frame.columns) or any(map(uses_distances, weights.values())):
+        places = places_of(frame, reading.coords, reading.lonlat)
+    else:
+        places = places_of(frame)
+    needed = [*needed, *columns_needed(weights.values(), places)]
     covariates = [name for name in used if terms_using(parsed.rhs, name, frame.columns)[1]]
     keep = complete_rows(frame[list(dict.fromkeys([*covariates, *needed]))], units, reading.missing)
     if not keep.all():
@@ -46,10 +59,15 @@ def extended(
     design = _design(old, parsed, table, new, units[keep], frame.columns)
 
     matrices, notes = {}, [f"{new.sum():,} new units, given {(~new).sum():,} observed."]
+    observed = keep.copy()
+    observed[keep] = ~new
+    evidence = Evidence(places, design.y[~new], design.X[~new], observed)
     for name, source in weights.items():
-        source = heeding_header(source, name, frame, reading.ids)
+        if is_open_band(source):  # A distance found afresh would make another model.
+            source = reading.bands.get(name, source)
+        source = read_for_table(source, name, frame, reading.ids)
         matrices[name], about = aligned_weights(
-            source, name, units, reading.ids, keep, reading.standardize, geometry_of(frame)
+            source, name, units, reading.ids, keep, reading.standardize, evidence, reading.missing
         )
         if rows_sum_to_one(matrices[name]) != (were := rows_sum_to_one(old.weights[name])):
             raise InputError(
@@ -64,7 +82,10 @@ def extended(
 
 
 def _differences(old: Inputs, name: str, W: sparse.csr_array, y: Array) -> list[str]:
-    """Warn if the fit's units, known here by their outcomes, are now linked much otherwise."""
+    """Warn if the links among the fit's units differ much from those that were fitted.
+
+    The fit's units are recognised by their outcomes, since the new table may have other ids.
+    """
     own, theirs = (pd.Series(values).dropna().drop_duplicates(keep=False) for values in (old.y, y))
     _, first, second = np.intersect1d(own, theirs, return_indices=True)
     rows, now = own.index[first], theirs.index[second]
@@ -109,7 +130,10 @@ def _design(
 
 
 def _learnt_again(old: Inputs, design: Design) -> Any:
-    """A file keeps no transform's numbers, so the observed rows must give the same again."""
+    """The recipe for a posterior from a file, which does not store its transforms' numbers.
+
+    They are computed again from the observed rows, and must reproduce the fit's columns.
+    """
     labels = [f"beta[{name}]" for name in design.columns]
     same = labels == [label for label in old.labels if label.startswith("beta[")]
     if same and old.reading.learnt:

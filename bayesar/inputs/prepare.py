@@ -1,7 +1,7 @@
 """Everything that a model is given, as arrays that are known to be sound."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,12 @@ from bayesar.inputs.durbin import durbin_columns, without_aliased_lag
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
-from bayesar.inputs.weights.align import aligned_weights, heeding_header
+from bayesar.inputs.weights.align import aligned_weights
 from bayesar.inputs.weights.ids import require_unique
-from bayesar.inputs.weights.rules import geometry_of
+from bayesar.inputs.weights.matching import read_for_table
+from bayesar.inputs.weights.numbering import Evidence
+from bayesar.inputs.weights.places import places_of
+from bayesar.inputs.weights.rules import band_for, columns_needed, is_open_band
 from bayesar.linalg import Array
 from bayesar.linalg.thin import independent_columns, least_squares, r_factor
 
@@ -33,6 +36,11 @@ class Reading:
     outcome: str
     #: The transforms that took numbers from the data.
     learnt: list[str]
+    #: The two columns that hold the units' places, if the user named any.
+    coords: list[Any] | None = None
+    lonlat: list[Any] | None = None
+    #: For W or M given as "band", the rule with the distance that was found, like "band:2000.0".
+    bands: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Inputs:
     weights: dict[str, sparse.csr_array]
     notes: list[str]
     reading: Reading
-    #: A saved file has neither of these.
+    #: These two are None for a model loaded from a saved file.
     recipe: Recipe | None = None
     geometry: Any = None
 
@@ -64,8 +72,13 @@ def prepare(
     ids: str | None,
     standardize: bool | str,
     missing: str,
+    coords: Sequence[str] | None = None,
+    lonlat: Sequence[str] | None = None,
 ) -> Inputs:
-    """`needed` are columns outside the formula that a complete row must have too."""
+    """Check a model's table and weights, and return them as aligned arrays.
+
+    `needed` names any columns outside the formula that a complete row must have too.
+    """
     if missing not in ("raise", "drop"):
         raise unknown("value of missing=", missing, ["raise", "drop"])
     if standardize not in ("auto", True, False):
@@ -73,7 +86,8 @@ def prepare(
     frame = as_frame(data)
     parsed, used = parse(formula, frame)
     require_within("units", len(frame), "The data has")
-    units, shapes = units_of(frame, ids), geometry_of(frame)
+    units, places = units_of(frame, ids), places_of(frame, coords, lonlat)
+    needed = [*needed, *columns_needed(weights.values(), places)]
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     keep = complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
@@ -90,9 +104,14 @@ def prepare(
     if not keep.all():
         notes.append(f"Rows dropped for missing values: {listing(units[~keep])}.")
         warn(notes[-1])
+    evidence, bands = Evidence(places, design.y, design.X, keep), {}
     for name, source in weights.items():
-        source = heeding_header(source, name, frame, ids)
-        matrices[name], about = aligned_weights(source, name, units, ids, keep, standardize, shapes)
+        if is_open_band(source):
+            source = bands[name] = band_for(source, places, units, keep)
+        source = read_for_table(source, name, frame, ids)
+        matrices[name], about = aligned_weights(
+            source, name, units, ids, keep, standardize, evidence, missing
+        )
         notes += about
 
     lagged, about = without_aliased_lag(design, lagged, matrices["W"])
@@ -102,14 +121,23 @@ def prepare(
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     require_identified(X, design.y, matrices["W"] @ design.y, design, names)
-    notes += _held_by_islands(X, design.y, matrices["W"]) if "rho" in spatial else []
-    reading = Reading(formula, ids, standardize, missing, design.outcome, design.learnt)
+    notes += _island_warning(X, design.y, matrices["W"]) if "rho" in spatial else []
+    coords, lonlat = (None if given is None else list(places.columns) for given in (coords, lonlat))
+    reading = Reading(
+        formula, ids, standardize, missing, design.outcome, design.learnt, coords, lonlat, bands
+    )
     inputs = design.y, X, labels, design.intercept, units[keep], keep, matrices, notes, reading
-    return Inputs(*inputs, design.recipe, None if shapes is None else shapes[keep])
+    return Inputs(
+        *inputs, design.recipe, None if places.geometry is None else places.geometry[keep]
+    )
 
 
-def _held_by_islands(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
-    """An island's lag is zero, so the model puts it below the others by rho times their mean."""
+def _island_warning(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
+    """Warn if islands will bias rho towards zero.
+
+    An island's lag is zero, so the model expects its outcome to be lower than the others' by rho
+    times their mean. If that mean is large, only a small rho fits.
+    """
     island = np.diff(W.indptr) == 0
     if island.mean() < _MANY_ISLANDS or abs(y.mean()) < _FAR_FROM_ZERO * y.std():
         return []
@@ -124,6 +152,7 @@ def _held_by_islands(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
 
 
 def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
+    """The id of each row: the column that `ids` names, or else the index."""
     if ids is None or (isinstance(ids, str) and ids == frame.index.name and ids not in frame):
         return frame.index.to_flat_index()
     if not pd.api.types.is_scalar(ids):

@@ -1,5 +1,6 @@
 """Weights put in the order of the data, reduced to the rows that are kept, and standardised."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
-from bayesar.inputs.tables.delimited import loose
-from bayesar.inputs.weights.ids import require_unique, rows_of
+from bayesar.inputs.weights.ids import renumbered, rows_of
+from bayesar.inputs.weights.matching import matched_rows
+from bayesar.inputs.weights.numbering import Evidence, checked_numbering
+from bayesar.inputs.weights.places import Places
 from bayesar.inputs.weights.reading import (
     Weights,
     canonical_matrix,
@@ -26,27 +29,29 @@ def aligned_weights(
     id_column: str | None,
     keep: np.ndarray,
     standardize: bool | str,
-    geometry: Any,
+    evidence: Evidence | None,
+    missing: str | None = None,
 ) -> tuple[sparse.csr_array, list[str]]:
-    """The matrix to use, and what was done to it, in words."""
-    weights = read_weights(by_rule(source, geometry, units) if is_rule(source) else source, name)
-    W, notes = _in_order(weights, name, units, id_column), list(weights.notes)
+    """The matrix to use, and notes that say what was done to it.
+
+    `units` are the ids of all the table's rows, and `keep` marks those that stay in the model.
+    `evidence` holds the places that a rule needs, and settles ids that may be row numbers.
+    """
     if is_rule(source):
-        notes.append(f"{name} was built from the geometry, as {source!r}.")
-    elif weights.ids is not None and id_column is not None:
-        notes.append(f"{name} was matched to the data by the column {id_column!r}.")
-    elif weights.file and units.equals(pd.RangeIndex(len(units))):
-        notes.append(f"The ids in {weights.file} were taken as the rows' numbers, from 0.")
-    binary, summed_to_one = bool(np.all(W.data == 1)), rows_sum_to_one(W)
+        W, notes = by_rule(source, name, evidence.places if evidence else Places(), units, keep)
+    else:
+        W, notes = _in_order(read_weights(source, name), name, units, id_column, evidence, missing)
+    W = canonical_matrix(W)
+    binary, summed_to_one = is_rule(source) or bool(np.all(W.data == 1)), rows_sum_to_one(W)
     rescale = binary if standardize == "auto" else bool(standardize)
     how = "row-standardised" if rescale else "used as given"
     if not rescale and summed_to_one:
         how += " (its rows sum to one)"
 
-    if not keep.all():
-        linked = np.diff(W.indptr)[keep] > 0
-        W = canonical_matrix(W[keep][:, keep])
-        units = units[keep]
+    if keep.sum() < W.shape[0]:
+        rows, units = np.flatnonzero(keep), units[keep]
+        linked = np.diff(W.indptr)[rows] > 0
+        W = canonical_matrix(W[rows][:, rows])
         if W.nnz == 0:
             raise InputError(f"No links of {name} are left once incomplete rows are dropped.")
         if summed_to_one and not rescale:
@@ -74,66 +79,42 @@ def aligned_weights(
     return W, [f"{name}: {W.nnz:,} links, {how}; {about}.", *notes]
 
 
-def heeding_header(source: Any, name: str, frame: pd.DataFrame, id_column: str | None) -> Any:
-    """The weights, read. With no `ids=` they go by the index, so a file's header must not name a
-    column that would match them otherwise."""
-    if is_rule(source):
-        return source
-    weights = read_weights(source, name)
-    if id_column is not None or not weights.id_column or weights.ids is None:
-        return weights
-    by_index = rows_of(weights.ids, frame.index) if frame.index.is_unique else None
-    named = [own for key, own in frame.items() if loose(key) == loose(weights.id_column)]
-    for column in (column for column in named if column.is_unique):
-        rows = rows_of(weights.ids, pd.Index(column))
-        if rows.min() >= 0 and not np.array_equal(rows, np.asarray(by_index)):
-            raise InputError(
-                f"The header of {weights.file} says that its ids are in the column "
-                f"{column.name!r}, which does not match the data's index. Pass "
-                f"ids={column.name!r}."
-            )
-    numbered = frame.index.equals(pd.RangeIndex(len(frame))) and np.asarray(by_index).min() >= 0
-    if numbered and not named and weights.id_column != "Unknown":  # So libpysal writes none.
-        warn(
-            f"The header of {weights.file} names the id column {weights.id_column!r}, which the "
-            "data lacks. Its ids were taken as the rows' numbers, so check the rows' order."
-        )
-    return weights
-
-
 def _in_order(
-    weights: Weights, name: str, units: pd.Index, id_column: str | None
-) -> sparse.csr_array:
-    W, n = weights.matrix, len(units)
-    size = W.shape[0] if weights.ids is None else weights.declared
-    if size not in (None, n):
-        raise InputError(
-            f"{name} is for {size:,} units ({size:,} x {size:,}), but the data has {n:,} rows. It "
-            "needs one row and one column for each row of the data, in the same order."
-        )
+    weights: Weights,
+    name: str,
+    units: pd.Index,
+    id_column: str | None,
+    evidence: Evidence | None,
+    missing: str | None,
+) -> tuple[sparse.csr_array, list[str]]:
+    """The matrix with the data's rows first, and then any units that are outside the sample."""
+    n, notes = len(units), list(weights.notes)
+    if weights.default_labels and weights.ids is not None:
+        found = rows_of(weights.ids, units.unique()) >= 0
+        if not (found.all() if id_column is None else found.any()):
+            weights = replace(weights, ids=None)
+    rows = matched_rows(weights, name, units, id_column, missing)
+    outside = rows < 0
+    if evidence and id_column is None and not weights.index_confirmed and not outside.any():
+        rows, about = checked_numbering(weights, name, units, rows, evidence)
+    else:
+        about = []
     if weights.ids is None:
-        return W
+        by_position = [f"{weights.file} has no ids, so it was matched to the rows by position."]
+        return weights.matrix, notes + (by_position if weights.file else []) + about
 
-    where = "the data's index" if id_column is None else f"the column {id_column!r}"
-    require_unique(units, where)
-    require_unique(weights.ids, name)
-    rows = rows_of(weights.ids, units)
-    named = np.zeros(n, dtype=bool)
-    named[rows[rows >= 0]] = True
-    faults = []
-    if (rows < 0).any():
-        faults.append(f"{name} has ids that the data lacks ({listing(weights.ids[rows < 0])})")
-    if weights.names_every_unit and not named.all():
-        faults.append(f"the data has ids that {name} lacks ({listing(units[~named])})")
-    if faults:
-        raise InputError(
-            f"The {W.shape[0]:,} ids of {name} do not match the {n:,} in {where}: "
-            f"{', and '.join(faults)}. Name the column that holds the ids with ids=, or add "
-            "one, and give both the same units."
+    if id_column is not None:
+        about = [f"{name} was matched to the data by the column {id_column!r}."]
+    elif weights.file and not about and units.equals(pd.RangeIndex(n)):
+        about = [f"The ids in {weights.file} were taken as the rows' numbers, from 0."]
+    if outside.any():
+        about.append(
+            f"{name} has {outside.sum():,} units that the data lacks "
+            f"({listing(weights.ids[outside])}). They were dropped from it, so their influence on "
+            "their neighbours is ignored."
         )
-    if not named.all():
-        warn(f"{name} never names these units, so they are islands: {listing(units[~named])}.")
-    links = W.tocoo()
-    return canonical_matrix(
-        sparse.coo_array((links.data, (rows[links.row], rows[links.col])), (n, n))
-    )
+        warn(about[-1])
+        rows = np.where(outside, n + np.cumsum(outside) - 1, rows)
+    if (unnamed := units[~np.isin(np.arange(n), rows)]).size:
+        warn(f"{name} never names these units, so they are islands: {listing(unnamed)}.")
+    return renumbered(weights.matrix, rows, n + outside.sum()), notes + about

@@ -1,132 +1,146 @@
-"""GAL files, GWT files and edge lists. Ids are kept as the text that the file has."""
+"""Weights from a file, in the format that its ending names."""
 
-from dataclasses import dataclass, field
+import io
+import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from bayesar.errors import InputError, listing, unknown
-from bayesar.inputs.limits import require_within
-from bayesar.inputs.tables.delimited import cells_of, text_of
-from bayesar.inputs.tables.numerals import typed
+from bayesar.errors import InputError, collected_warnings, listing, warn
+from bayesar.inputs.limits import require_room_for_links, require_within
+from bayesar.inputs.tables.delimited import existing, text_of
+from bayesar.inputs.tables.files import read_table
+from bayesar.inputs.weights.contents import Links, Matrix, id_column_named
+from bayesar.inputs.weights.frames import weights_in_frame
+from bayesar.inputs.weights.geoda import gal_links, gwt_links
+from bayesar.inputs.weights.text import weights_in_text
 
-Line = tuple[int, list[str]]
-
-_GWT_NOTES = {
-    "links": " was read as 0/1 links, since the third column of a GWT file is a distance. To use "
-    "it for the weights, see bayesar.read_gwt.",
-    "weights": "'s third column was taken as the weights.",
-    "inverse": "'s third column was taken as distances, and the weights are their inverses.",
-}
-
-
-@dataclass(frozen=True)
-class Links:
-    focal: np.ndarray
-    neighbor: np.ndarray
-    weight: np.ndarray
-    #: Every unit, where the format lists them.
-    units: pd.Index | None = None
-    declared: int | None = None
-    notes: list[str] = field(default_factory=list)
-    #: The data's column of ids, where a header names it.
-    id_column: str | None = None
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".zst")
+_TABLES = (".parquet", ".pq", ".dta", ".dbf")
 
 
-def read_links(path: Path) -> Links:
-    reader = {".gal": _gal, ".gwt": gwt_links}.get(path.suffix.lower(), _edge_list)
-    return reader(text_of(path, "weights file"), path.name)
+def read_weights_file(path: Path) -> Links | Matrix:
+    file, ending = existing(path, "weights file"), path.suffix.lower()
+    if ending in _TABLES:
+        return weights_in_frame(read_table(path, None), path.name)
+    if ending in _BINARY:
+        kind, read = _BINARY[ending]
+        return _by_library(lambda: read(file), path, kind)
+    text, ending = text_of(path, "weights file"), _format_of(path)
+    if ending == ".gal":
+        return gal_links(text, path.name)
+    if ending in (".gwt", ".kwt"):  # GeoDa's kernel weights have the layout of a GWT file.
+        return gwt_links(text, path.name, "links" if ending == ".gwt" else "weights")
+    if ending == ".mtx" or text.lstrip().startswith("%%MatrixMarket"):
+        return _by_library(lambda: _matrix_market(text, path.name), path, "Matrix Market")
+    return weights_in_text(text, path.name, third_is_weight=ending == ".dat")
 
 
-def _header_and_body(text: str, source: str) -> tuple[int, str | None, list[Line]]:
-    """The count and the id of a header `n` or `0 n layer id`, and the other lines' words."""
-    lines = [(k, line.split()) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
-    header = lines[0][1] if lines else [""]
-    count = header[min(1, len(header) - 1)]
-    if not _is_count(count) or (len(header) > 1 and header[0] != "0"):
+def is_made_from_a_map(path: Path) -> bool:
+    return _format_of(path) in (".gal", ".gwt", ".swm")
+
+
+def _format_of(path: Path) -> str:
+    """The file's ending, or the one before it if the file is compressed."""
+    return (Path(path.stem) if path.suffix.lower() in _COMPRESSED else path).suffix.lower()
+
+
+def _by_library(read: Callable[[], Links | Matrix], path: Path, kind: str) -> Links | Matrix:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="libpysal|openpyxl")  # Of islands and styles.
+            return read()
+    except InputError:
+        raise
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        reason = str(error).strip().partition("\n")[0].rstrip(".") or "it is damaged"
+        raise InputError(f"{path} cannot be read as {kind}: {reason}. Export it again.") from None
+
+
+def _matrix_market(text: str, source: str) -> Matrix:
+    from scipy.io import mminfo, mmread
+
+    content = (re.sub(r"[ \t]+\n", "\n", text).strip() + "\n").encode()
+    rows, columns, entries, *_ = mminfo(io.BytesIO(content))
+    require_within("units", max(rows, columns), f"The header of {source} claims")
+    require_room_for_links(entries, f"The header of {source} claims")
+    return Matrix(mmread(io.BytesIO(content)))
+
+
+def _matlab(file: Path) -> Matrix:
+    from scipy.io import loadmat, matlab
+
+    if matlab.matfile_version(file)[0] == 2:
+        raise InputError(f"{file.name} is in MATLAB's format 7.3. Save it again with '-v7'.")
+    square = {
+        name: value
+        for name, value in loadmat(file).items()
+        if getattr(value, "ndim", 0) == 2 and value.shape[0] == value.shape[1] > 1
+    }
+    if len(square) != 1:
         raise InputError(
-            f"{source} must start with the number of units, or with '0 <number> <layer> <id>', "
-            f"but it starts with {' '.join(header)[:60]!r}."
+            f"{file.name} must hold one square matrix, but it holds {listing(square) or 'none'}. "
+            "Save the weights alone, or pass the matrix from scipy.io.loadmat."
         )
-    require_within("units", int(count), f"The header of {source} claims")
-    return int(count), header[-1] if len(header) > 3 else None, lines[1:]
+    (matrix,) = square.values()
+    if hasattr(matrix, "check_format"):
+        matrix.check_format()
+    return Matrix(matrix)
 
 
-def _is_count(word: str) -> bool:
-    return word.isdecimal() and len(word) < 30
+def _sparse_npz(file: Path) -> Matrix:
+    matrix = sparse.load_npz(file)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format()
+    return Matrix(matrix)
 
 
-def _gal(text: str, source: str) -> Links:
-    declared, id_column, body = _header_and_body(text, source)
-    units: list[str] = []
-    pairs: list[tuple[str, str]] = []
-    lines = iter(body)
-    for number, words in lines:
-        if len(words) != 2 or not _is_count(words[1]):
-            raise InputError(f"Line {number} of {source} should be '<id> <number of neighbours>'.")
-        unit, count = words[0], int(words[1])
-        neighbours = next(lines, (0, []))[1] if count else []
-        if len(neighbours) != count:
-            raise InputError(
-                f"Line {number} of {source} gives unit {unit} {count} neighbours, but the next "
-                f"line lists {len(neighbours)}."
-            )
-        units.append(unit)
-        pairs += [(unit, neighbour) for neighbour in neighbours]
-    ids = pd.Index(units, dtype=object)
-    if ids.has_duplicates:
-        raise InputError(f"{source} has repeated ids: {listing(ids[ids.duplicated()])}.")
-    if len(ids) != declared:
-        raise InputError(
-            f"The header of {source} gives {declared:,} units, but {len(ids):,} follow. The file "
-            "may be cut short: export it again."
+def _by_libpysal(file: Path, data_format: str) -> Matrix:
+    import libpysal
+
+    opened = libpysal.io.open(str(file), "r", data_format)
+    try:
+        weights = opened.read()
+    finally:
+        opened.close()
+    id_column = id_column_named(getattr(opened, "varName", ""))
+    return Matrix(weights.sparse, pd.Index(weights.id_order), id_column)
+
+
+def _workbook(file: Path) -> Links | Matrix:
+    """The first sheet that holds weights. Each is read as the CSV file that it would save as."""
+    sheets = pd.read_excel(file, None, header=None, dtype=object, na_filter=False)
+    found, errors = {}, []
+    for name, cells in sheets.items():
+        text = cells.loc[:, (cells != "").any()].to_csv(
+            header=False, index=False, lineterminator="\n"
         )
-    focal, neighbor = np.array(pairs, dtype=object).reshape(-1, 2).T
-    return Links(focal, neighbor, np.ones(len(pairs)), ids, id_column=id_column)
-
-
-def gwt_links(text: str, source: str, values: str = "links") -> Links:
-    if not isinstance(values, str) or values not in _GWT_NOTES:
-        raise unknown("way to read a GWT file", values, _GWT_NOTES)
-    declared, id_column, body = _header_and_body(text, source)
-    for number, words in body:
-        if len(words) != 3:
-            raise InputError(f"Line {number} of {source} should be '<id> <neighbour> <distance>'.")
-    focal, neighbor, third = np.array([words for _, words in body], dtype=object).reshape(-1, 3).T
-    weight = np.ones(len(focal))
-    if values != "links":
-        weight = pd.to_numeric(pd.Series(third).str.replace(",", "."), errors="coerce").to_numpy(
-            float
+        try:
+            with collected_warnings() as messages:
+                found[name] = weights_in_text(text, file.name), messages
+        except InputError as error:
+            errors.append((cells.size, error))
+    if not found:
+        raise max(errors, key=lambda failure: failure[0])[1]
+    if len(found) > 1:
+        warn(
+            f"{file.name} has weights in the sheets {listing(found)}, and the first was read. Save "
+            "the one that you mean in a file of its own."
         )
-        if (bad := ~(weight > 0) if values == "inverse" else np.isnan(weight)).any():
-            raise InputError(
-                f"Line {body[bad.argmax()][0]} of {source} has {third[bad.argmax()]!r}, which "
-                f"cannot be taken as {values!r}. Mend it, or read the file as links."
-            )
-    weight = 1 / weight if values == "inverse" else weight
-    return Links(focal, neighbor, weight, None, declared, [source + _GWT_NOTES[values]], id_column)
+    contents, messages = next(iter(found.values()))
+    for message in messages:
+        warn(message)
+    return contents
 
 
-def _edge_list(text: str, source: str) -> Links:
-    cells = cells_of(text, source, ["focal", "neighbor", "neighbour", "weight"])
-    weights = [name for name in cells if name.lower() == "weight"]
-    return links_of_table(typed(cells, source, weights), source)
-
-
-def links_of_table(table: pd.DataFrame, source: str) -> Links:
-    names = [str(name).strip().lower().replace("neighbour", "neighbor") for name in table.columns]
-    if sorted(names) not in (["focal", "neighbor"], ["focal", "neighbor", "weight"]):
-        raise InputError(
-            "An edge list has the columns focal, neighbor and optionally weight, but "
-            f"{source} has {listing(table.columns)}. Name them so, and leave out any others."
-        )
-    table = table.set_axis(names, axis=1)
-    weight = pd.to_numeric(table.get("weight", pd.Series(1.0, table.index)), errors="coerce")
-    bad = np.flatnonzero(table.isna().any(axis=1).to_numpy() | weight.isna().to_numpy())
-    if bad.size:
-        raise InputError(
-            f"Link {bad[0] + 1} of {source} ({listing(table.iloc[bad[0]])}) has a missing value "
-            "or a weight that is not a number. Mend or remove it."
-        )
-    return Links(table.focal.to_numpy(), table.neighbor.to_numpy(), weight.to_numpy(dtype=float))
+_BINARY: dict[str, tuple[str, Callable[[Path], Links | Matrix]]] = {
+    ".mat": ("a MATLAB file", _matlab),
+    ".npy": ("a NumPy array", lambda file: Matrix(np.load(file, allow_pickle=False))),
+    ".npz": ("a SciPy sparse matrix", _sparse_npz),
+    ".swm": ("an ArcGIS weights file", lambda file: _by_libpysal(file, "swm")),
+    ".wk1": ("a Lotus worksheet", lambda file: Matrix(_by_libpysal(file, "wk1").values)),
+} | dict.fromkeys((".xlsx", ".xlsm", ".xls"), ("an Excel workbook", _workbook))

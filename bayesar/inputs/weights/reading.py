@@ -1,7 +1,7 @@
 """Every accepted kind of W, as one canonical sparse matrix and the ids that came with it."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,10 @@ from scipy import sparse
 from bayesar.errors import InputError, listing, warn
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.tables.delimited import text_of
-from bayesar.inputs.weights.files import Links, gwt_links, links_of_table, read_links
+from bayesar.inputs.weights.contents import Links, Matrix
+from bayesar.inputs.weights.files import is_made_from_a_map, read_weights_file
+from bayesar.inputs.weights.frames import weights_in_frame
+from bayesar.inputs.weights.geoda import gwt_links
 from bayesar.inputs.weights.ids import canonical, rows_of
 from bayesar.inputs.weights.rules import is_rule
 from bayesar.linalg.spectrum import row_of_each_link
@@ -21,6 +24,8 @@ from bayesar.linalg.spectrum import row_of_each_link
 
 @dataclass(frozen=True)
 class Weights:
+    """A checked matrix, with all that its source says about which units its rows stand for."""
+
     matrix: sparse.csr_array
     ids: pd.Index | None = None
     #: False for a bare list of links, which has no way to name an island.
@@ -31,15 +36,25 @@ class Weights:
     #: For weights from a file: its name, and the column of ids that its header names.
     file: str | None = None
     id_column: str | None = None
+    #: True once the column that the header names is known to agree with the data's index.
+    index_confirmed: bool = False
+    #: True if the ids are 1 to n as R writes them for any matrix, so they may be only row numbers.
+    default_labels: bool = False
+    #: True for sources that nearly always link nearby units: libpysal, GeoDa and ArcGIS.
+    from_map: bool = False
 
 
 def read_gwt(path: str | os.PathLike, values: str = "links") -> Weights:
-    """A GWT file, to pass as W. Its third column is ignored, so that it gives 0/1 "links"; or it is
-    taken as the "weights"; or as distances, whose "inverse" is the weight."""
+    """Read a GWT file, to pass as W.
+
+    `values` says what to do with the file's third column: "links" ignores it and gives 0/1 links,
+    "weights" takes it as the weights, and "inverse" takes it as distances and uses their inverses.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_gwt takes the path of a file, not a {type(path).__name__}.")
     file = Path(path)
-    return _from_links(gwt_links(text_of(file, "weights file"), file.name, values), "W", file.name)
+    links = gwt_links(text_of(file, "weights file"), file.name, values)
+    return replace(_from_links(links, "W", file.name), from_map=True)
 
 
 def read_weights(W: Any, name: str = "W") -> Weights:
@@ -52,19 +67,19 @@ def read_weights(W: Any, name: str = "W") -> Weights:
             f"The weights {W!r} need a model's table. Pass a matrix, such as `model.W`."
         )
     if isinstance(W, str | os.PathLike):
-        return _from_links(read_links(Path(W)), name, Path(W).name)
+        weights = _from_contents(read_weights_file(Path(W)), name, Path(W).name)
+        return replace(weights, from_map=is_made_from_a_map(Path(W)))
+    if isinstance(W, pd.Series) and W.index.nlevels == 2:  # As a libpysal Graph's adjacency is.
+        W = W.rename("weight").rename_axis(["focal", "neighbor"]).reset_index()
+    if isinstance(W, pd.DataFrame):
+        return _from_contents(weights_in_frame(W, f"the data frame {name}"), name)
     if "libpysal" in library:
         matrix, ids = _from_libpysal(W)
     elif "networkx" in library:
         matrix, ids = _from_networkx(W, name)
-    elif isinstance(W, pd.DataFrame):
-        square = W.shape[0] == W.shape[1] and W.columns.is_unique
-        if not square or ((columns := rows_of(W.index, W.columns)) < 0).any():
-            return _from_links(links_of_table(W, f"the data frame {name}"), name)
-        matrix, ids = W.iloc[:, columns].to_numpy(), W.index
     else:
         matrix, ids = W, None
-    return Weights(_checked(matrix, ids, name), ids)
+    return Weights(_checked(matrix, ids, name), ids, from_map="libpysal" in library)
 
 
 def matrix_as_given(W: Any, name: str = "W") -> sparse.csr_array:
@@ -104,6 +119,18 @@ def _from_networkx(W: Any, name: str) -> tuple[Any, pd.Index]:
             )
     ids = pd.Index(list(W), tupleize_cols=False)
     return networkx.to_scipy_sparse_array(W) if len(W) else np.zeros((0, 0)), ids
+
+
+def _from_contents(contents: Links | Matrix, name: str, file: str | None = None) -> Weights:
+    if isinstance(contents, Links):
+        return _from_links(contents, name, file)
+    return Weights(
+        _checked(contents.values, contents.ids, name),
+        contents.ids,
+        file=file,
+        id_column=contents.id_column,
+        default_labels=contents.default_labels,
+    )
 
 
 def _from_links(links: Links, name: str, file: str | None = None) -> Weights:
@@ -151,7 +178,7 @@ def _checked(raw: Any, ids: pd.Index | None, name: str) -> sparse.csr_array:
         raise InputError(
             f"{name} cannot be read as a matrix of real weights (it is a {type(raw).__name__}). "
             "Pass a libpysal Graph or W, a SciPy sparse matrix, a NumPy array, a NetworkX graph, "
-            "or the path of a .gal file, a .gwt file or an edge list."
+            "or the path of a weights file."
         )
     if values.ndim != 2 or values.shape[0] != values.shape[1]:
         raise InputError(
@@ -203,9 +230,9 @@ def canonical_matrix(values: Any) -> sparse.csr_array:
 
 
 def rows_sum_to_one(W: sparse.csr_array) -> bool:
-    """Islands apart, and up to the rounding of weights that were saved as text."""
+    """Whether every row but an island's sums to one, allowing for weights rounded in a file."""
     counts = np.diff(W.indptr)
-    slack = np.minimum(5e-4 * counts, 0.02)  # Three decimals.
+    slack = np.minimum(5e-4 * counts, 0.02)  # The weights may have only three decimals.
     return bool(np.all((np.abs(W.sum(axis=1) - 1) <= slack) | (counts == 0)))
 
 
