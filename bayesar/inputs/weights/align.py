@@ -9,8 +9,8 @@ from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
 from bayesar.inputs.weights.ids import renumbered, rows_of
-from bayesar.inputs.weights.matching import matched_rows
-from bayesar.inputs.weights.numbering import Evidence, checked_numbering
+from bayesar.inputs.weights.matching import counts_from_one, matched_rows
+from bayesar.inputs.weights.numbering import Evidence, checked_numbering, doubt_of_stated_ids
 from bayesar.inputs.weights.places import Places
 from bayesar.inputs.weights.reading import (
     Weights,
@@ -95,10 +95,12 @@ def _in_order(
             weights = replace(weights, ids=None)
     rows = matched_rows(weights, name, units, id_column, missing)
     outside = rows < 0
-    if evidence and id_column is None and not weights.index_confirmed and not outside.any():
-        rows, about = checked_numbering(weights, name, units, rows, evidence)
-    else:
-        about = []
+    about: list[str] = []
+    if evidence and not outside.any():
+        if id_column is None and not weights.index_confirmed:
+            rows, about = checked_numbering(weights, name, units, rows, evidence)
+        elif weights.ids is not None:
+            notes += doubt_of_stated_ids(weights, name, units, rows, evidence.places)
     if weights.ids is None:
         by_position = [f"{weights.file} has no ids, so it was matched to the rows by position."]
         return weights.matrix, notes + (by_position if weights.file else []) + about
@@ -116,5 +118,8 @@ def _in_order(
         warn(about[-1])
         rows = np.where(outside, n + np.cumsum(outside) - 1, rows)
     if (unnamed := units[~np.isin(np.arange(n), rows)]).size:
-        warn(f"{name} never names these units, so they are islands: {listing(unnamed)}.")
+        message = f"{name} never names these units, so they are islands: {listing(unnamed)}."
+        if id_column is not None and counts_from_one(weights.ids, units):
+            message += f" Check that {name} counts from zero, as the column {id_column!r} does."
+        warn(message)
     return renumbered(weights.matrix, rows, n + outside.sum()), notes + about

@@ -27,22 +27,26 @@ def contiguity(
     """0/1 links, and notes on the map's flaws. `snap` is the user's snapping distance, if any."""
     n, rule = len(shapes), "rook" if rook else "queen"
     shapes = shapely.force_2d(shapes)
-    corners, edges = _exactly_shared(shapes)
-    invalid = ~shapely.is_valid(shapes)
+    drawn, invalid = shapes.copy(), ~shapely.is_valid(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid])
     width = float(np.sqrt(np.quantile(shapely.area(shapes), 0.1)))
     rounding = 8 * np.spacing(np.abs(shapely.total_bounds(shapes)).max())
     tolerance = max(_SNAP * width if snap is None else snap, rounding)
     sliver = max(_WIDEST_SLIVER * width, tolerance)
 
+    corners, edges, facing = _exactly_shared(drawn, (100 * rounding, tolerance))
     i, j = _candidates(shapes, sliver)
     exact = np.isin(i * n + j, corners)
     touching = exact.copy()
     touching[~exact] = shapely.dwithin(shapes[i[~exact]], shapes[j[~exact]], tolerance)
+    shortest = max(5 * tolerance, _SHORTEST_BORDER * width)
+    if snap is None:  # A very short border between two other polygons is no error of rounding.
+        parted = touching & ~exact & np.isin(i * n + j, facing)
+        touching[parted] = _run_alongside(shapes, i[parted], j[parted], tolerance, shortest)
     linked = touching.copy()
     if rook:
         exact = np.isin(i * n + j, edges)
-        rest, shortest = touching & ~exact, max(5 * tolerance, _SHORTEST_BORDER * width)
+        rest = touching & ~exact
         linked[rest] = _run_alongside(shapes, i[rest], j[rest], tolerance, shortest)
 
     notes = []
@@ -93,8 +97,9 @@ def _candidates(shapes: Array, margin: float) -> tuple[Array, Array]:
     return i[i < j], j[i < j]
 
 
-def _exactly_shared(shapes: Array) -> tuple[Array, Array]:
-    """The pairs that share a vertex, and those that share an edge, each coded as i * n + j.
+def _exactly_shared(shapes: Array, short: tuple[float, float]) -> tuple[Array, Array, Array]:
+    """Three sets of pairs, each pair coded as i * n + j: those that share a vertex, those that
+    share an edge, and those at the two ends of a shared edge whose length is in the range `short`.
 
     On a clean map this settles nearly every pair, far faster than comparing the shapes does.
     """
@@ -109,12 +114,18 @@ def _exactly_shared(shapes: Array) -> tuple[Array, Array]:
     ends = np.minimum(start, end) * len(vertex) + np.maximum(start, end)
     edge = np.unique(ends[is_edge], return_inverse=True)[1]
 
-    def sharing(owner: Array, item: Array) -> Array:
-        incidence = sparse.csr_array((np.ones(len(item)), (owner, item)), (n, len(vertex)))
-        pairs = (incidence @ incidence.T).tocoo()
-        return pairs.row.astype(np.int64) * n + pairs.col
+    def incidence(owner: Array, item: Array) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(item)), (owner, item)), (n, len(vertex)))
 
-    return sharing(unit, vertex), sharing(unit[:-1][is_edge], edge)
+    def coded(pairs: sparse.csr_array) -> Array:
+        i, j = pairs.nonzero()
+        return i.astype(np.int64) * n + j
+
+    vertices, edges = incidence(unit, vertex), incidence(unit[:-1][is_edge], edge)
+    lengths = np.linalg.norm(np.diff(xy, axis=0)[is_edge], axis=1)
+    tiny = (np.bincount(edge)[edge] > 1) & (lengths > short[0]) & (lengths <= short[1])
+    facing = vertices[:, start[is_edge][tiny]] @ vertices[:, end[is_edge][tiny]].T
+    return coded(vertices @ vertices.T), coded(edges @ edges.T), coded(facing + facing.T)
 
 
 def _common_box(shapes: Array, i: Array, j: Array) -> Array:

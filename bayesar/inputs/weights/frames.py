@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable
 
 from bayesar.errors import InputError, listing, warn
 from bayesar.inputs.weights.contents import Links, Matrix, id_column_named
@@ -113,6 +114,11 @@ def links_in_frame(table: pd.DataFrame, source: str) -> Links:
             )
     id_column = id_column_named(str(links.columns[0])) if ends[1] == "nid" else None
     focal, neighbor = (links.iloc[:, k].to_numpy() for k in (0, 1))
+    if any(ids.dtype == object and not all(map(is_hashable, ids)) for ids in (focal, neighbor)):
+        raise InputError(
+            f"{source} has lists in place of ids. Give each link a row of its own, as pandas' "
+            "explode does."
+        )
     return Links(focal, neighbor, weight, notes=notes, id_column=id_column)
 
 
@@ -165,4 +171,7 @@ def numbers_in_cells(cells: np.ndarray, source: str) -> np.ndarray:
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
+    """The column as real numbers, with NaN for anything else."""
+    if column.dtype.kind in "cmM":
+        return np.full(len(column), np.nan)
     return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)

@@ -68,7 +68,7 @@ def matched_rows(
     require_unique(weights.ids, name)
     rows = rows_of(weights.ids, units)
     outside, unnamed = weights.ids[rows < 0], units[~np.isin(np.arange(n), rows)]
-    shifted = _counts_from_one(weights.ids, units)
+    shifted = counts_from_one(weights.ids, units)
     most_unnamed = 0 if weights.names_every_unit else _MOST_UNNAMED * n
     larger = len(outside) > 0 or (weights.declared or 0) > n
     is_part = larger and len(unnamed) <= most_unnamed and not (shifted and len(unnamed))
@@ -114,7 +114,7 @@ def _wrong_size(name: str, size: int, n: int) -> InputError:
     )
 
 
-def _counts_from_one(ids: pd.Index, units: pd.Index) -> bool:
+def counts_from_one(ids: pd.Index, units: pd.Index) -> bool:
     """Whether the ids are among 1 to n, while the data's are 0 to n - 1."""
     n = len(units)
     if len(ids) > n or rows_of(units[:20], pd.RangeIndex(n)).min() < 0:

@@ -57,13 +57,7 @@ def checked_numbering(
 
     `rows` is the usual match: to the data's index, or by position for weights with no ids.
     """
-    n, readings = len(index), []
-    matrices: list[sparse.csr_array] = []
-    for reading in _readings(weights, index, rows):
-        pattern = renumbered(abs(weights.matrix), reading.rows, n)
-        if all((pattern != other).nnz for other in matrices):
-            readings.append(reading)
-            matrices.append(pattern)
+    n, (readings, matrices) = len(index), _distinct_readings(weights, index, rows)
     if len(readings) == 1 and not weights.from_map:
         return rows, []
 
@@ -87,6 +81,37 @@ def checked_numbering(
         f"The ids of {name} were taken as {readings[0].meaning}, but they may be {others}, which "
         f"gives other neighbours. {_what_the_data_favour(readings, matrices, evidence)} {ways}"
     )
+
+
+def doubt_of_stated_ids(
+    weights: Weights, name: str, units: pd.Index, rows: Array, places: Places
+) -> list[str]:
+    """Ids that the user has named are always used. Warn if the places show them to be wrong."""
+    readings, matrices = _distinct_readings(weights, units, rows)
+    if len(readings) == 1 or (points := _points(places)) is None:
+        return []
+    nearest = _nearest_on_map(matrices, points)
+    if not nearest:
+        return []
+    return _warned(
+        f"{name} was matched to the data by its ids, but it links far nearer units if those are "
+        f"read as {readings[nearest].meaning}. If {name} is meant to link nearby units, mend the "
+        "column of ids, or leave out ids= so that the places decide."
+    )
+
+
+def _distinct_readings(
+    weights: Weights, index: pd.Index, rows: Array
+) -> tuple[list[Numbering], list[sparse.csr_array]]:
+    """The readings that give different matrices, with the absolute weights of each."""
+    readings = []
+    matrices: list[sparse.csr_array] = []
+    for reading in _readings(weights, index, rows):
+        matrix = renumbered(abs(weights.matrix), reading.rows, len(index))
+        if all((matrix != other).nnz for other in matrices):
+            readings.append(reading)
+            matrices.append(matrix)
+    return readings, matrices
 
 
 def _readings(weights: Weights, index: pd.Index, rows: Array) -> list[Numbering]:

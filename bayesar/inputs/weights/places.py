@@ -16,6 +16,8 @@ from bayesar.linalg import Array
 
 #: The Earth's mean radius, in metres.
 EARTH_RADIUS = 6_371_008.8
+#: Beyond this, squared distances and areas could overflow.
+LARGEST_COORDINATE = 1e100
 #: Up to this latitude, a degree of longitude is within 6% of a degree of latitude.
 _LOW_LATITUDE = 20
 _LONGITUDE = re.compile(r"(?<![a-z])(lon|lng|long|longitude)(?![a-z])", re.IGNORECASE)
@@ -111,7 +113,7 @@ def _coordinate(column: pd.Series, keyword: str) -> Array:
     if numbers.dtype.kind not in "iuf":
         raise InputError(f"The {keyword}= column {column.name!r} must hold real numbers.")
     values = numbers.to_numpy(dtype=float, na_value=np.nan)
-    if (bad := column.notna().to_numpy() & ~(np.abs(values) < 1e100)).any():
+    if (bad := column.notna().to_numpy() & ~(np.abs(values) < LARGEST_COORDINATE)).any():
         raise InputError(
             f"The {keyword}= column {column.name!r} has {str(column.iloc[bad.argmax()])!r} in row "
             f"{column.index[bad.argmax()]}. Every coordinate must be a finite number."
@@ -161,8 +163,8 @@ def _centroids(geometry: Any) -> Points:
     import shapely
 
     def centres(shapes: Array) -> Array:
-        points = shapely.centroid(shapes)
-        points[shapely.is_empty(points)] = None
+        usable = np.abs(shapely.bounds(shapes)).max(axis=1) < LARGEST_COORDINATE
+        points = shapely.centroid(np.where(usable, shapes, np.array(None)))
         return np.column_stack([shapely.get_x(points), shapely.get_y(points)])
 
     shapes, crs = np.asarray(geometry), geometry.crs

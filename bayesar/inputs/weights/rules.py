@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bayesar.errors import InputError, listing, warn
 from bayesar.inputs.weights.distance import distance_band, least_band, nearest_neighbours
-from bayesar.inputs.weights.places import Places, Points
+from bayesar.inputs.weights.places import LARGEST_COORDINATE, Places, Points
 from bayesar.linalg import Array
 
 # Loose enough to catch a misspelt rule, but not the name of a file such as "queen weights.gal".
@@ -109,7 +109,7 @@ def _by_contiguity(
     from bayesar.inputs.weights.contiguity import contiguity
 
     shapes = np.asarray(places.geometry)
-    placed = np.isfinite(shapely.bounds(shapes)).all(axis=1)
+    placed = np.abs(shapely.bounds(shapes)).max(axis=1) < LARGEST_COORDINATE
     _require_places(placed, keep, units, "geometry")
     if (others := placed & ~np.isin(places.geometry.geom_type, ["Polygon", "MultiPolygon"])).any():
         raise InputError(

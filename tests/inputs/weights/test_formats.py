@@ -104,6 +104,13 @@ def test_frames(W):
     assert used(W, ids="code") == pytest.approx(MATRIX)
 
 
+def test_frames_that_are_refused():
+    with pytest.raises(bs.InputError, match="lists in place of ids"):
+        used(EDGES.groupby("focal").neighbor.agg(list).reset_index(), ids="code")
+    with pytest.raises(bs.InputError, match="not a number"):
+        used(EDGES.assign(weight=pd.Timestamp("2020")), ids="code")
+
+
 def test_a_compressed_gal_file(tmp_path):
     GRAPH.to_gal(tmp_path / "w.gal")
     (tmp_path / "w.gal.gz").write_bytes(gzip.compress((tmp_path / "w.gal").read_bytes()))

@@ -168,3 +168,14 @@ def test_row_numbers_cannot_say_which_part_of_the_map_a_sample_is():
         used(MAP[10:].reset_index(drop=True), queen(MAP), missing="drop")
     with pytest.raises(bs.InputError, match="ids="):
         used(MAP[10:], libpysal.examples.get_path("columbus.gal"), missing="drop")
+
+
+def test_named_ids_are_used_but_doubted_if_the_map_disagrees():
+    data = SORTED.assign(unit=SORTED.index)
+    assert used(data, queen(MAP), ids="unit") == pytest.approx(TRUTH)
+    with pytest.warns(bs.BayesarWarning, match="far nearer units.*positions of the rows"):
+        found = used(data, queen(SORTED), ids="unit")
+    assert found == pytest.approx(TRUTH[data.unit][:, data.unit])
+    links = np.pad(lattice(6, 8).toarray(), (0, 1))
+    with pytest.warns(bs.BayesarWarning, match="islands: 0. Check that W counts from zero"):
+        used(PLAIN.assign(unit=PLAIN.index), edges(links, 1), ids="unit")

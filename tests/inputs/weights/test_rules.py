@@ -97,6 +97,15 @@ def test_overlaps_are_noted():
     assert np.flatnonzero(links(nested, "rook")[64]).tolist() == [0]
 
 
+def test_a_very_short_border_keeps_two_corners_apart():
+    west, east = (-1e-6, 0), (1e-6, 0)
+    rings = [[west, (-1, 1), (-1, -1)], [east, (1, 1), (1, -1)]]
+    rings += [[west, east, (1, y), (-1, y)] for y in (1, -1)]
+    expected = 1 - np.eye(4)
+    expected[0, 1] = expected[1, 0] = 0
+    assert np.array_equal(links(mapped([shapely.Polygon(r) for r in rings]), "queen"), expected)
+
+
 def test_a_polygon_that_crosses_itself():
     shapes = squares(4, 1.0)
     shapes[0] = shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])
