@@ -125,8 +125,11 @@ def _add_files(add: Any) -> None:
         "--weights",
         required=True,
         metavar="W",
-        help="a .gal or .gwt file; an edge list (focal,neighbor[,weight]); or with geometry, "
-        "queen, rook or knn:6",
+        help="a file: GAL, GWT, an edge list (focal,neighbor[,weight]), a square matrix, Stata's "
+        "text matrix, .swm, .mtx, .mat, .npy or .npz. Or a rule: queen or rook for polygons "
+        "(queen:0.5 snaps borders 0.5 apart); knn:6, band:2000 or band (the least distance that "
+        "leaves no island) for geometry, --coords or --lonlat. Add :planar, as in knn:6:planar, "
+        "if planar coordinates look like degrees",
     )
     add("--id", metavar="COL", help="the column with the ids that the weights file uses")
     add(
@@ -151,7 +154,8 @@ def _add_files(add: Any) -> None:
         "--missing",
         choices=["raise", "drop"],
         default="raise",
-        help="drop removes incomplete rows from the data and from W",
+        help="drop removes incomplete rows from the data and from W, and with --id the units of W "
+        "that the data lacks",
     )
     add(
         "--gwt",

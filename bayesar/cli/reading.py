@@ -29,6 +29,7 @@ def _flag(name: str) -> str:
 
 
 def model_from(arguments: Namespace, priors: Any = None) -> Model:
+    """Read the files that the flags name, and set up the model."""
     given = {k: v for k, v in vars(arguments).items() if v is not None and v is not False}
     for model, names in (_OWN | {"sarme": ["exposure", "bias", *_SOURCES]}).items():
         for name in (name for name in names if name in given and model != arguments.model):
@@ -58,6 +59,7 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         every_column=_has_a_dot(arguments.formula),
     )
     ids = arguments.id or (named if named in data else None)
+    _compose_accents(data, [name for name in _columns(given) if name != ids])
     if ids is None and isinstance(W, Weights):
         _require_row_numbers(W, data)
     return MODELS[arguments.model](
@@ -73,6 +75,13 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         logdet=arguments.logdet,
         **own,
     )
+
+
+def _compose_accents(data: pd.DataFrame, names: list[str]) -> None:
+    """macOS may write ü as u and an accent. Make that one letter, as it is when it is typed."""
+    for k, (name, column) in enumerate(list(data.items())):
+        if name in names and pd.api.types.infer_dtype(column) == "string":
+            data.isetitem(k, column.str.normalize("NFC"))
 
 
 def _weights(source: str, name: str, gwt: str) -> Weights | str:
@@ -153,6 +162,7 @@ def once_each(pairs: list[tuple[str, str]], flag: str) -> dict[str, str]:
 
 
 def value_of(text: str) -> Any:
+    """A flag's text as a number, True, False or None, if it is one."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

@@ -1,5 +1,6 @@
 """Checks on each column that a formula uses, and on each factor's levels."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Collection
@@ -16,6 +17,8 @@ from bayesar.linalg import Array
 #: How a formula uses a column x: alone, in C(x), in arithmetic like np.log(x), or in other code
 #: that may mean to work on text, like I(x.str[:2] == "12").
 Use = Literal["term", "factor", "arithmetic", "code"]
+#: HTML tags, a terminal's colour codes, and characters of no width.
+_MARKUP = re.compile(r"</?(?:[abipu]|br|em|strong|span)\b[^>]*>|\x1b\[[\d;]*m|[\u200b\ufeff\xad]")
 
 
 def checked_column(column: pd.Series, uses: Collection[Use], units: pd.Index) -> pd.Series:
@@ -57,13 +60,20 @@ def warn_of_doubtful_levels(factor: str, levels: list[str]) -> None:
             break
     seen: dict[str, str] = {}
     for level in levels:
-        bare = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        bare = _bare_spelling(level)
         if seen.setdefault(bare, level) != level:
             warn(
                 f"The factor {factor!r} has the levels {seen[bare]!r} and {level!r}, which look "
                 "alike but are fitted apart. If they are one, spell them the same."
             )
             return
+
+
+def _bare_spelling(level: str) -> str:
+    """A level's first line, without its case, its spacing and any markup that was pasted in."""
+    text = html.unescape(_MARKUP.sub("", level)).strip()
+    text = re.sub(r"^(\*\*|__|`)(.+)\1$", r"\2", re.split(r"[\n\t]", text)[0])
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
 def require_finite(values: Array, names: Any, units: pd.Index) -> None:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 
 import bayesar as bs
 from bayesar.inputs.tables.files import read_table
@@ -189,3 +190,41 @@ def test_a_map_with_lists_among_its_properties(tmp_path):
     pd.DataFrame(links, columns=["focal", "neighbor"]).to_csv(tmp_path / "w.csv", index=False)
     flags = tmp_path / "m.geojson", "--weights", tmp_path / "w.csv", "--formula", "y ~ x"
     assert run("estimate", *flags)[0] == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["```csv\na,g\n1.5,x\n2,y\n```\n", "a,g\n\uff11\uff0e\uff15,x\n2,y\n"],
+    ids=["pasted Markdown", "full-width digits"],
+)
+def test_other_ways_of_typing(text, tmp_path):
+    (path := tmp_path / "d.csv").write_text(text, "utf-8")
+    assert read_table(path, ["a", "g"]).a.tolist() == [1.5, 2]
+
+
+def test_accents_are_composed_and_a_stray_byte_is_named(tmp_path):
+    text = table().assign(g=["Nord", "Süd"] * 24 + ["Su\u0308d"]).to_csv(lineterminator="\n")
+    (tmp_path / "data.csv").write_bytes(text.encode().replace("ü".encode(), b"\xfc", 1))
+    found = printed("estimate", *files(tmp_path, formula="CRIME ~ g"))
+    assert list(found["params"]) == ["rho", "beta[Intercept]", "beta[g[T.Süd]]", "sigma2"]
+    assert "line 3" in found["warnings"][0]
+
+
+@pytest.mark.parametrize("flag", ["--coords", "--lonlat"])
+def test_places_in_two_columns(flag, tmp_path):
+    places = np.random.default_rng(0).uniform([10, 59], [12, 60], (49, 2))
+    if flag == "--lonlat":
+        lon, lat = np.radians(places).T
+        points = np.column_stack(
+            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        )
+    else:
+        points = places = 1000 * places
+    ranks = cdist(points, points).argsort().argsort()
+    expected = bs.SAR("CRIME ~ INC", table(), (ranks > 0) & (ranks <= 4)).estimate().params
+    data = table().assign(East=places[:, 0], North=places[:, 1])
+    data.to_csv(path := tmp_path / "d.csv", sep=";", decimal=",")
+    flags = "estimate", path, "--weights", "knn:4", "--formula", "CRIME ~ INC"
+    assert printed(*flags, flag, "east,north")["params"] == pytest.approx(expected.to_dict())
+    assert "--lonlat lon,lat" in refusal(*flags)
+    assert "two different columns" in refusal(*flags, flag, "east")

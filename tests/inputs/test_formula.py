@@ -1,7 +1,11 @@
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import polars
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import bayesar as bs
 from tests.cases import simulate, weights_of_kind
@@ -200,3 +204,29 @@ def test_prediction_leaves_out_the_same_lag():
         for start in ("0 + ", "")
     )
     assert (abs(found["mean"] - usual["mean"]) < 4 * usual.sd * (2 / 1000) ** 0.5).all()
+
+
+PIECES = [
+    "y",
+    "x",
+    "g",
+    "np",
+    "log",
+    "C",
+    "I",
+    "Q",
+    "1",
+    "0",
+    "`x`",
+    "'x'",
+    *"~+-*/:^|%.,=(){}[]`'\"\\# ",
+]
+
+
+@settings(max_examples=300, derandomize=True, deadline=None)
+@given(st.lists(st.sampled_from(PIECES), max_size=7))
+@pytest.mark.filterwarnings("ignore")
+def test_a_damaged_formula_gives_a_model_or_an_input_error(pieces):
+    for start in ("", "y ~ ", "y ~ I(x"):
+        with suppress(bs.InputError):
+            bs.SAR(start + "".join(pieces), DATA[["y", "x", "g"]], W)

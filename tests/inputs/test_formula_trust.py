@@ -115,3 +115,9 @@ def test_a_loaded_posterior_predicts_with_no_flag(terms, tmp_path):
     post.save(tmp_path / "fit.nc")
     found = bs.load(tmp_path / "fit.nc").predict(table, links, seed=0)
     pd.testing.assert_frame_equal(found, post.predict(table, links, seed=0))
+
+
+def test_a_saved_exp10_says_that_its_meaning_has_changed(tmp_path):
+    stream = bs.Stream.load(stream_file("CRIME ~ exp10(INC / 30)", tmp_path / "s.npz"))
+    with pytest.warns(bs.BayesarWarning, match=r"computed x\*\*10"):
+        stream.partial_fit(DATA, W)

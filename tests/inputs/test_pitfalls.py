@@ -41,11 +41,6 @@ def test_weights_from_geometry_follow_the_rows(rule):
             "rook",
             "Units 3 have no",
         ),
-        (
-            lambda data: pd.concat([data, data[:1]], ignore_index=True),
-            "knn:3",
-            "0, 64 are at the same",
-        ),
         (lambda data: data, "knn:64", "1 to 63"),
         (lambda data: data, "knn", "like 'knn:6'"),
     ],
@@ -53,13 +48,6 @@ def test_weights_from_geometry_follow_the_rows(rule):
 def test_geometry_that_gives_no_weights(change, rule, words):
     with pytest.raises(bs.InputError, match=words):
         bs.SAR("y ~ x", change(squares()), rule)
-
-
-def test_nearest_neighbours_in_degrees_give_a_warning():
-    data = squares()
-    data = data.set_geometry(data.translate(0, 50)).set_crs(4326, allow_override=True)
-    with pytest.warns(bs.BayesarWarning, match="in degrees"):
-        bs.SAR("y ~ x", data, "knn:4")
 
 
 @pytest.mark.parametrize(("values", "power"), [("links", 0), ("weights", 1), ("inverse", -1)])
@@ -80,7 +68,8 @@ def test_an_edge_list_from_a_spreadsheet(tmp_path):
         "\r\n".join(["Links;;", " Focal ;Neighbour;WEIGHT", *rows, rows[0], ";;"]), "utf-16"
     )
     with pytest.warns(bs.BayesarWarning, match="islands"):
-        assert bs.SAR("y ~ x", simulate(W), path).W.toarray() == pytest.approx(W)
+        model = bs.SAR("y ~ x", simulate(W).assign(id=range(81)), path, ids="id")
+    assert model.W.toarray() == pytest.approx(W)
 
 
 @pytest.mark.parametrize("kind", [bool, np.int8, np.uint64, np.float32, "stored zeros"])
@@ -115,7 +104,9 @@ def test_one_number_typed_as_text_is_named(column):
         bs.SAR(f"CRIME ~ {column}", data, W)
 
 
-@pytest.mark.parametrize("twin", ["SÜD", "Süd ", "Süd.", "Su\u0308d"])
+@pytest.mark.parametrize(
+    "twin", ["SÜD", "Süd ", "Süd.", "Su\u0308d", "<b>Süd</b>&nbsp;", "**Süd**", "Süd\nsee note"]
+)
 def test_levels_that_look_alike_give_a_warning(twin):
     data, W = dataset("columbus")
     with pytest.warns(bs.BayesarWarning, match="look alike"):

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import tarfile
+import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Collection
@@ -59,11 +60,13 @@ def text_of(path: Path, kind: str, encoding: str | None = None) -> str:
 
 def loose(name: object) -> str:
     """A column's name without the case and spacing in which two spellings of it may differ."""
-    return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
 
 def cells_of(text: str, source: str, wanted: Collection[str]) -> pd.DataFrame:
     """The table under its header, as trimmed text. The `wanted` names help to find that."""
+    if fenced := re.fullmatch(r"\s*```\w*\n(.*\n)```\s*", text, re.DOTALL):  # Pasted Markdown.
+        text = fenced[1]
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own first line.
         text = text[declared.end() - 1 :]
     text = re.sub(r"\A(\s*)# +", r"\1", text)  # NumPy writes its header as a comment.

@@ -59,6 +59,8 @@ def typed(
 def _plain(column: pd.Series) -> pd.Series:
     """The column with plain minus signs, spaces and apostrophes, and NaN where it is missing."""
     column = column.str.replace("\u2212", "-").str.replace("[\u00a0\u202f]", " ", regex=True)
+    if column.str.contains("[\uff05-\uff19]").any():  # Full-width digits, from Asian keyboards.
+        column = column.str.translate({code: code - 0xFEE0 for code in range(0xFF05, 0xFF1A)})
     return column.str.replace("\u2019", "'").mask(column.str.lower().isin(AMONG_NUMBERS))
 
 
