@@ -10,8 +10,16 @@ from bayesar.cli.commands import COMMANDS
 from bayesar.errors import InputError, collected_warnings
 from bayesar.linalg.work import progress
 
-#: Messages name Python's arguments. These are the flags for them.
+#: Messages name Python's arguments. These are the flags for them, and advice to match.
 _FLAGS = {
+    r"pass data\.(rename_axis|assign)\(.*?\) with ids='unit'": (
+        "put them in a column and name it with --id"
+    ),
+    r"pass data\.reset_index\(drop=True\)": "save the data without its index",
+    r"pass data\.sort_index\(\)": "save the data sorted by its index",
+    r"that column is range\(1, \d+\)": "that column holds 1, 2, 3 and so on",
+    r"give the geometry its CRS, as data\.set_crs\(4326\) does": "save the map with its CRS",
+    r"Give the right CRS with set_crs\(.*?\)": "Save the map with the right CRS",
     r"\b(missing|logdet|sampler|family|exposure)='(\w+)'": r"--\1 \2",
     r"\b(degree|tau|draws|chains|tune|target_accept|ids)=(?=[\d'])": r"--\1 ",
     r"\b(degree|powers|draws|durbin|ids|priors)=(?=[\s,.)])": r"--\1",

@@ -14,6 +14,7 @@ from bayesar.cli.arguments import MODELS, comma_list
 from bayesar.errors import InputError, listing
 from bayesar.inputs.tables.encodings import in_place_of_a_guess
 from bayesar.inputs.tables.files import read_table
+from bayesar.inputs.weights.files import format_of
 from bayesar.inputs.weights.ids import rows_of
 from bayesar.inputs.weights.reading import Weights, read_weights
 from bayesar.inputs.weights.rules import is_rule
@@ -37,7 +38,7 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
     own = {name: given[name] for name in _OWN.get(arguments.model, []) if name in given}
     if arguments.model == "sarme":
         own["errors"] = _errors(given)
-    if arguments.gwt != "links" and ".gwt" not in f"{arguments.weights} {arguments.M}".lower():
+    if arguments.gwt != "links" and not any(map(_is_gwt, [arguments.weights, arguments.M or ""])):
         raise InputError("--gwt is for weights in a .gwt file. Leave it out.")
     if arguments.coords and arguments.lonlat:
         raise InputError("--coords and --lonlat both say where the units are. Give just one.")
@@ -84,8 +85,12 @@ def _compose_accents(data: pd.DataFrame, names: list[str]) -> None:
             data.isetitem(k, column.str.normalize("NFC"))
 
 
+def _is_gwt(source: str) -> bool:
+    return format_of(Path(source)) == ".gwt"
+
+
 def _weights(source: str, name: str, gwt: str) -> Weights | str:
-    if gwt != "links" and source.lower().endswith(".gwt"):
+    if gwt != "links" and _is_gwt(source):
         return bs.read_gwt(source, gwt)
     return source if is_rule(source) else read_weights(Path(source), name)
 

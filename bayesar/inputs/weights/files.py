@@ -30,7 +30,7 @@ def read_weights_file(path: Path) -> Links | Matrix:
     if ending in _BINARY:
         kind, read = _BINARY[ending]
         return _by_library(lambda: read(file), path, kind)
-    text, ending = text_of(path, "weights file"), _format_of(path)
+    text, ending = text_of(path, "weights file"), format_of(path)
     if ending == ".gal":
         return gal_links(text, path.name)
     if ending in (".gwt", ".kwt"):  # GeoDa's kernel weights have the layout of a GWT file.
@@ -41,10 +41,10 @@ def read_weights_file(path: Path) -> Links | Matrix:
 
 
 def is_made_from_a_map(path: Path) -> bool:
-    return _format_of(path) in (".gal", ".gwt", ".swm")
+    return format_of(path) in (".gal", ".gwt", ".swm")
 
 
-def _format_of(path: Path) -> str:
+def format_of(path: Path) -> str:
     """The file's ending, or the one before it if the file is compressed."""
     return (Path(path.stem) if path.suffix.lower() in _COMPRESSED else path).suffix.lower()
 
