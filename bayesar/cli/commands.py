@@ -29,7 +29,7 @@ def demo(arguments: Namespace) -> Output:
     with replacing(out) as draft:
         post.plot(methods=estimates).savefig(draft, dpi=110)
     tables = {"estimates": noted(post.compare_estimates(estimates).T, [_BESIDE])}
-    return Output(tables | _impacts(post), closing=[f"The plot is in {out}"])
+    return Output(tables | {"impacts": post.impacts()}, closing=[f"The plot is in {out}"])
 
 
 def fit(arguments: Namespace) -> Output:
@@ -49,7 +49,7 @@ def fit(arguments: Namespace) -> Output:
 
     if arguments.out:
         post.save(arguments.out)
-    tables = {"summary": post.summary()} | _impacts(post)
+    tables = _tables(post)
     if estimates:
         tables["estimates"] = noted(post.compare_estimates(estimates), [_BESIDE])
     if arguments.report:
@@ -64,19 +64,22 @@ def estimate(arguments: Namespace) -> Output:
     options = {
         name: value_of(text) for name, text in once_each(arguments.option, "--option").items()
     }
-    found = model._estimate(
-        model._estimand, arguments.method, {"seed": arguments.seed or 0} | options
-    )
+    if {"method", "self"} & set(options):
+        raise InputError("--option is for a method's options. Name the method with --method.")
+    found = model.estimate(arguments.method, **{"seed": arguments.seed or 0} | options)
     facts = {"model": repr(model), "n": model.W.shape[0], "method": found.method}
-    return Output({"summary": found.summary()} | _impacts(found), facts)
+    return Output(_tables(found), facts)
 
 
-def _impacts(result: Any) -> dict[str, pd.DataFrame]:
-    try:
-        return {"impacts": result.impacts()} if result.model._terms else {}
-    except InputError as error:
-        warn(str(error))
-        return {}
+def _tables(result: Any) -> dict[str, pd.DataFrame]:
+    """The summary, and the impacts if there are covariates to have them."""
+    tables = {"summary": result.summary()}
+    if any(k.startswith("beta[") and k != "beta[Intercept]" for k in tables["summary"].index):
+        try:
+            tables["impacts"] = result.impacts()
+        except InputError as error:
+            warn(str(error))
+    return tables
 
 
 def _require_own_files(arguments: Namespace) -> None:

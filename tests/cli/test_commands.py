@@ -85,6 +85,7 @@ def test_fit_prints_saves_and_reports(tmp_path):
         ("estimate --tau 0.2", "--tau is for --model quantile"),
         ("estimate --model sarme", "needs just one of"),
         ("estimate --option robust=true", "Unknown qmle option"),
+        ("estimate --option method=qsm", "with --method"),
         ("estimate --weights queen", "the data has none"),
         ("estimate --weights absent.gal", "no such file"),
         ("estimate --id code", "Unknown id column"),
