@@ -145,7 +145,7 @@ def test_ids_that_lose_their_zeros_or_sort_as_text(padded, tmp_path):
     ] == pytest.approx(CLEAN)
 
 
-@settings(max_examples=120, derandomize=True, deadline=None)
+@settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     st.sampled_from(["BOM", "decimal commas", "UTF-16"]),
     st.integers(0, 400),

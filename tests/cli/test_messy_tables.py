@@ -204,10 +204,12 @@ def test_other_ways_of_typing(text, tmp_path):
 
 def test_accents_are_composed_and_a_stray_byte_is_named(tmp_path):
     text = table().assign(g=["Nord", "Süd"] * 24 + ["Su\u0308d"]).to_csv(lineterminator="\n")
+    (tmp_path / "data.csv").write_bytes(text.encode())
+    flags = "estimate", *files(tmp_path, formula="CRIME ~ g")
+    assert list(printed(*flags)["params"]) == ["rho", "beta[Intercept]", "beta[g[T.Süd]]", "sigma2"]
     (tmp_path / "data.csv").write_bytes(text.encode().replace("ü".encode(), b"\xfc", 1))
-    found = printed("estimate", *files(tmp_path, formula="CRIME ~ g"))
-    assert list(found["params"]) == ["rho", "beta[Intercept]", "beta[g[T.Süd]]", "sigma2"]
-    assert "line 3" in found["warnings"][0]
+    assert "may be garbled" in printed(*flags)["warnings"][0]
+    assert "line 3" in refusal(*flags, "--encoding", "utf-8")
 
 
 @pytest.mark.parametrize("flag", ["--coords", "--lonlat"])

@@ -51,11 +51,13 @@ def text_of(path: Path, kind: str, encoding: str | None = None) -> str:
     text = decoded(content, path.name, encoding)
     text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            f"The {kind} {str(path)!r} is not text. Give it the ending of its format, or save it "
-            "again as CSV."
+            f"The {kind} {str(path)!r} is not text: line {line:,} has a NUL byte. Give it the "
+            "ending of its format, or save it again as CSV."
         )
-    return text
+    fenced = re.fullmatch(r"\s*```\w*\n(.*\n)```\s*", text, re.DOTALL)  # Pasted from Markdown.
+    return fenced[1] if fenced else text
 
 
 def loose(name: object) -> str:
@@ -65,8 +67,6 @@ def loose(name: object) -> str:
 
 def cells_of(text: str, source: str, wanted: Collection[str]) -> pd.DataFrame:
     """The table under its header, as trimmed text. The `wanted` names help to find that."""
-    if fenced := re.fullmatch(r"\s*```\w*\n(.*\n)```\s*", text, re.DOTALL):  # Pasted Markdown.
-        text = fenced[1]
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own first line.
         text = text[declared.end() - 1 :]
     text = re.sub(r"\A(\s*)# +", r"\1", text)  # NumPy writes its header as a comment.

@@ -89,8 +89,6 @@ def decoded(content: bytes, source: str, encoding: str | None = None) -> str:
         if unicode is not None and text.lstrip("\ufeff") != unicode and "\0" not in unicode:
             warn(f"{source} was read as {stated}, but looks like Unicode. Try without --encoding.")
         return text
-    if (mended := _as_mostly_utf8(content, source)) is not None:
-        return mended
     try:
         text = content.decode("cp1252")
     except UnicodeError:
@@ -140,24 +138,6 @@ def _as_unicode(content: bytes) -> str | None:
         with suppress(UnicodeError):
             return content.decode(encoding)
     return None
-
-
-def _as_mostly_utf8(content: bytes, source: str) -> str | None:
-    """UTF-8 with a few bytes that are not, as when rows were pasted in from another file."""
-    text = content.decode("utf-8-sig", "surrogateescape")
-    strays = list(re.finditer("[\udc80-\udcff]", text))
-    if "\0" in text or len(re.findall(r"[^\x00-\x7f]", text)) < 5 * len(strays):
-        return None
-    line = text.count("\n", 0, strays[0].start()) + 1
-    warn(
-        f"{source} is in UTF-8 but for a few bytes, the first of them in line {line:,}. Those were "
-        "read as Windows-1252. Check that line, or name the file's encoding with --encoding."
-    )
-    return re.sub(
-        "[\udc80-\udcff]",
-        lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"),
-        text,
-    )
 
 
 def _as_stated(content: bytes, source: str, encoding: str) -> str:
