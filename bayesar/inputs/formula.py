@@ -35,6 +35,7 @@ _FACTOR = re.compile(r"C\((\w+)(,.*)?\)")
 #: The errors that R's way of writing a term leads to, each with the way to write it here.
 _FROM_R = {
     r"name 'factor'": "Write a factor as C(g).",
+    r"name 'ifelse'": "Write a choice as np.where(x > 0, a, b).",
     r"xor|for \^": "Write a power as I(x**2).",
 }
 
@@ -258,6 +259,8 @@ def _evaluated(
         raise InputError(f"The formula is R's, and cannot be evaluated. {hint}")
     if missing := re.search(r"name '(\w+)' is not defined", reason):
         if re.search(rf"\b{missing[1]}\(", reason):
+            if hasattr(np, missing[1]):
+                raise InputError(f"Unknown function {missing[1]!r}. Write np.{missing[1]}.")
             raise unknown("function", missing[1], TRANSFORMS)
         dotted = re.search(rf"\b{missing[1]}(\.\w+\b(?!\())*", reason)
         raise unknown("column", dotted[0] if dotted else missing[1], available)

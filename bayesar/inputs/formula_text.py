@@ -132,6 +132,8 @@ def _rewritten_code(pieces: list[str], columns: Collection[str], formula: str) -
             tree = ast.parse("".join(attempt).strip(), mode="eval")
             if not any(isinstance(node, ast.Yield) for node in ast.walk(tree)):
                 return ast.unparse(aliases.visit(tree))
+    if "as.factor" in pieces:
+        raise InputError("The formula is R's, and cannot be evaluated. Write a factor as C(g).")
     raise InputError(
         f"The formula {formula!r} cannot be parsed: {''.join(pieces)!r} is not valid Python. "
         "Put a name with spaces or other marks in backticks, like `house value`."

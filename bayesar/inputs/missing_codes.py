@@ -55,7 +55,7 @@ def warn_of_numeric_codes(values: np.ndarray, name: object, units: pd.Index) -> 
         warn(
             f"The column {name!r} has {' and '.join(shown[:5])} in rows {listing(units[found])}, "
             f"and its other values run from {others.min():.6g} to {others.max():.6g}. That was "
-            f"fitted as a real value. If {shown[0]} stands for a missing value, replace it with "
+            f"taken as a real value. If {shown[0]} stands for a missing value, replace it with "
             "NaN."
         )
 

@@ -96,10 +96,12 @@ def prepare(
 
     n, parameters = int(keep.sum()), len(design.columns) + len(lagged) + len(spatial) + 1
     if n < parameters:
-        raise InputError(
-            f"There are fewer rows ({n}) than parameters ({parameters}). Use more units, or "
-            "fewer terms and factor levels."
-        )
+        advice = "Use more units, or fewer terms and factor levels."
+        for name, levels in design.levels.items():
+            if len(levels) > n / 2:
+                advice = f"{name!r} is a factor of {len(levels):,} levels, like {levels[0]!r}. "
+                advice += "Make it a number, or merge its levels."
+        raise InputError(f"There are fewer rows ({n}) than parameters ({parameters}). {advice}")
     matrices, notes = {}, [f"{n:,} units."]
     if not keep.all():
         notes.append(f"Rows dropped for missing values: {listing(units[~keep])}.")

@@ -84,6 +84,14 @@ def cell(column, value):
         ("y ~ np.log(sise)", DATA, "column 'sise'. Did you mean 'size'"),
         ("y ~ lgo(size)", DATA, "function 'lgo'"),
         ("y ~ C(size)", DATA, r"fewer rows \(81\) than parameters \(83\)"),
+        (
+            "y ~ w",
+            DATA.assign(w=pd.date_range("2020", periods=81).astype(str)),
+            "'w' is a factor of 81 levels",
+        ),
+        ("y ~ sqrt(size)", DATA, "Write np.sqrt"),
+        ("y ~ as.factor(g)", DATA, r"Write a factor as C\(g\)"),
+        ("y ~ ifelse(x > 0, 1, 0)", DATA, "np.where"),
         ("y ~ x", DATA.assign(y=1.0), "'y' is constant"),
         ("y ~ x", DATA.assign(y=1 + DATA.x), "fitted exactly"),
         ("y ~ w", DATA.assign(w=W @ DATA.y), "lag of 'y' is a combination"),
@@ -206,21 +214,8 @@ def test_prediction_leaves_out_the_same_lag():
     assert (abs(found["mean"] - usual["mean"]) < 4 * usual.sd * (2 / 1000) ** 0.5).all()
 
 
-PIECES = [
-    "y",
-    "x",
-    "g",
-    "np",
-    "log",
-    "C",
-    "I",
-    "Q",
-    "1",
-    "0",
-    "`x`",
-    "'x'",
-    *"~+-*/:^|%.,=(){}[]`'\"\\# ",
-]
+WORDS = ["y", "x", "g", "np", "log", "C", "I", "Q", "1", "0", "`x`", "'x'"]
+PIECES = [*WORDS, *"~+-*/:^|%.,=(){}[]`'\"\\# "]
 
 
 @settings(max_examples=300, derandomize=True, deadline=None)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.missing_codes import warn_of_numeric_codes
 from bayesar.linalg import Array
 
 #: The Earth's mean radius, in metres.
@@ -73,6 +74,8 @@ def places_of(frame: pd.DataFrame, coords: Any = None, lonlat: Any = None) -> Pl
     names = _two_names(frame, keyword, coords if lonlat is None else lonlat)
     xy = np.column_stack([_coordinate(frame[name], keyword) for name in names])
     if lonlat is None:
+        for name, values in zip(names, xy.T, strict=True):
+            warn_of_numeric_codes(values, name, frame.index)
         points = Points(xy, False, "in the units of the coordinates", _may_be_degrees(xy, names))
     else:
         _require_degrees(xy, names, frame.index)

@@ -61,6 +61,21 @@ def test_borders_that_differ_by_rounding(rule, origin, grow):
     assert np.array_equal(found, lattice(12, queen=rule == "queen").toarray())
 
 
+def test_a_field_laid_out_like_mercer_and_halls_wheat_plots():
+    """spdep finds 3,734 queen links on spData's map of that field."""
+    centres = [(2.51 * j, 3.3 * i - 0.3) for i in range(1, 21) for j in range(1, 26)]
+    plots = mapped([shapely.box(x - 1.255, y - 1.65, x + 1.255, y + 1.65) for x, y in centres])
+    assert libpysal.graph.Graph.build_contiguity(plots, rook=False).nonzero < 3734
+    assert links(plots, "queen").sum() == 3734
+
+
+def test_a_code_among_the_coordinates_gives_a_warning():
+    x, y = scattered(5000, 9000, 5000, 9000).T
+    x[3] = -999
+    with pytest.warns(bs.BayesarWarning, match="'x' has -999 in rows 3"):
+        links(table(150, x=x, y=y), "knn:4", coords=["x", "y"])
+
+
 @pytest.mark.parametrize("rule", ["queen", "rook"])
 def test_bricks_touch_without_sharing_a_vertex(rule):
     corners = np.array([(x + y % 2 / 2, y) for y in range(5) for x in range(5)])
