@@ -1,7 +1,7 @@
 """Everything that a model is given, as arrays that are known to be sound."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,16 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.durbin import durbin_columns, without_aliased_lag
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
-from bayesar.inputs.weights.align import aligned_weights, heeding_header
+from bayesar.inputs.weights.align import aligned_weights
 from bayesar.inputs.weights.ids import require_unique
-from bayesar.inputs.weights.rules import geometry_of
+from bayesar.inputs.weights.matching import read_for_table
+from bayesar.inputs.weights.numbering import Evidence
+from bayesar.inputs.weights.places import places_of
+from bayesar.inputs.weights.rules import band_for, columns_needed, is_open_band
 from bayesar.linalg import Array
 from bayesar.linalg.qr import independent_columns, least_squares, r_factor
 
@@ -32,6 +36,11 @@ class Reading:
     outcome: str
     #: The transforms that took numbers from the data.
     learnt: list[str]
+    #: The two columns that hold the units' places, if the user named any.
+    coords: list[Any] | None = None
+    lonlat: list[Any] | None = None
+    #: For W or M given as "band", the rule with the distance that was found, like "band:2000.0".
+    bands: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class Inputs:
     weights: dict[str, sparse.csr_array]
     notes: list[str]
     reading: Reading
-    #: A saved file has neither of these.
+    #: These two are None for a model loaded from a saved file.
     recipe: Recipe | None = None
     geometry: Any = None
 
@@ -63,8 +72,13 @@ def prepare(
     ids: str | None,
     standardize: bool | str,
     missing: str,
+    coords: Sequence[str] | None = None,
+    lonlat: Sequence[str] | None = None,
 ) -> Inputs:
-    """`needed` are columns outside the formula that a complete row must have too."""
+    """Check a model's table and weights, and return them as aligned arrays.
+
+    `needed` names any columns outside the formula that a complete row must have too.
+    """
     if missing not in ("raise", "drop"):
         raise unknown("value of missing=", missing, ["raise", "drop"])
     if standardize not in ("auto", True, False):
@@ -72,41 +86,60 @@ def prepare(
     frame = as_frame(data)
     parsed, used = parse(formula, frame)
     require_within("units", len(frame), "The data has")
-    units, shapes = units_of(frame, ids), geometry_of(frame)
+    units, places = units_of(frame, ids), places_of(frame, coords, lonlat)
+    needed = [*needed, *columns_needed(weights.values(), places)]
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     keep = complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
     design = build(parsed, frame.loc[keep, used], units[keep], frame.columns)
-    lagged = _durbin_columns(design, durbin)
+    lagged = durbin_columns(design, durbin)
 
     n, parameters = int(keep.sum()), len(design.columns) + len(lagged) + len(spatial) + 1
     if n < parameters:
-        raise InputError(
-            f"There are fewer rows ({n}) than parameters ({parameters}). Use more units, or "
-            "fewer terms and factor levels."
-        )
+        advice = "Use more units, or fewer terms and factor levels."
+        for name, levels in design.levels.items():
+            if len(levels) > n / 2:
+                advice = f"{name!r} is a factor of {len(levels):,} levels, like {levels[0]!r}. "
+                advice += "Make it a number, or merge its levels."
+        raise InputError(f"There are fewer rows ({n}) than parameters ({parameters}). {advice}")
     matrices, notes = {}, [f"{n:,} units."]
     if not keep.all():
         notes.append(f"Rows dropped for missing values: {listing(units[~keep])}.")
         warn(notes[-1])
+    evidence, bands = Evidence(places, design.y, design.X, keep), {}
     for name, source in weights.items():
-        source = heeding_header(source, name, frame, ids)
-        matrices[name], about = aligned_weights(source, name, units, ids, keep, standardize, shapes)
+        if is_open_band(source):
+            source = bands[name] = band_for(source, places, units, keep)
+        source = read_for_table(source, name, frame, ids)
+        matrices[name], about = aligned_weights(
+            source, name, units, ids, keep, standardize, evidence, missing
+        )
         notes += about
 
+    lagged, about = without_aliased_lag(design, lagged, matrices["W"])
+    notes += about
     X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]]) if lagged else design.X
     labels = [f"beta[{name}]" for name in design.columns]
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     require_identified(X, design.y, matrices["W"] @ design.y, design, names)
-    notes += _held_by_islands(X, design.y, matrices["W"]) if "rho" in spatial else []
-    reading = Reading(formula, ids, standardize, missing, design.outcome, design.learnt)
+    notes += _island_warning(X, design.y, matrices["W"]) if "rho" in spatial else []
+    coords, lonlat = (None if given is None else list(places.columns) for given in (coords, lonlat))
+    reading = Reading(
+        formula, ids, standardize, missing, design.outcome, design.learnt, coords, lonlat, bands
+    )
     inputs = design.y, X, labels, design.intercept, units[keep], keep, matrices, notes, reading
-    return Inputs(*inputs, design.recipe, None if shapes is None else shapes[keep])
+    return Inputs(
+        *inputs, design.recipe, None if places.geometry is None else places.geometry[keep]
+    )
 
 
-def _held_by_islands(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
-    """An island's lag is zero, so the model puts it below the others by rho times their mean."""
+def _island_warning(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
+    """Warn if islands will bias rho towards zero.
+
+    An island's lag is zero, so the model expects its outcome to be lower than the others' by rho
+    times their mean. If that mean is large, only a small rho fits.
+    """
     island = np.diff(W.indptr) == 0
     if island.mean() < _MANY_ISLANDS or abs(y.mean()) < _FAR_FROM_ZERO * y.std():
         return []
@@ -121,6 +154,7 @@ def _held_by_islands(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
 
 
 def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
+    """The id of each row: the column that `ids` names, or else the index."""
     if ids is None or (isinstance(ids, str) and ids == frame.index.name and ids not in frame):
         return frame.index.to_flat_index()
     if not pd.api.types.is_scalar(ids):
@@ -149,22 +183,6 @@ def complete_rows(frame: pd.DataFrame, units: pd.Index, missing: str) -> np.ndar
     if not keep.any():
         raise InputError("The data has no complete rows for the columns in the formula.")
     return keep
-
-
-def _durbin_columns(design: Design, durbin: bool | Sequence[str]) -> list[int]:
-    if durbin is None or isinstance(durbin, bool | np.bool_):
-        return [j for columns in design.terms.values() for j in columns] if durbin else []
-    if not pd.api.types.is_list_like(durbin) and not isinstance(durbin, str):
-        raise InputError(f"durbin must be True, False or a list of terms, not {durbin!r}.")
-    choices = {name: [j] for j, name in enumerate(design.columns) if j != design.intercept}
-    choices |= design.terms
-    compact = {name.replace(" ", ""): columns for name, columns in choices.items()}
-    chosen: set[int] = set()
-    for term in [durbin] if isinstance(durbin, str) else durbin:
-        if (key := str(term).replace(" ", "")) not in compact:
-            raise unknown("Durbin term", term, choices)
-        chosen.update(compact[key])
-    return sorted(chosen)
 
 
 def require_identified(X: Array, y: Array, Wy: Array, design: Design, names: list[str]) -> None:
