@@ -14,11 +14,11 @@ from bayesar.api.sarme import SARME
 from bayesar.api.stream import Stream
 from bayesar.backend.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
-from bayesar.inputs.error_sources import ErrorPrior, KnownError, Replicates, Validation
-from bayesar.inputs.latent import Homophily
 from bayesar.inputs.weights.reading import read_gwt
 from bayesar.results.posterior import compare
 from bayesar.results.prior_study import prior_grid
+from bayesar.variants.sarme.error_sources import ErrorPrior, KnownError, Replicates, Validation
+from bayesar.variants.sarme.reading import Homophily
 
 if TYPE_CHECKING:
     from bayesar.backend.distributions import SARgNormal, SARNormal, SARStudentT

@@ -13,6 +13,7 @@ from scipy import stats
 
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
+from bayesar.results.groups import from_dataset
 from bayesar.simulate import networks
 from benchmarks.shared import publish, simulated
 
@@ -54,7 +55,7 @@ def frame(truth, errors, rng):
 
 
 def gaussian(cls, rng):
-    truth, priors = from_priors(rng, *cls._spatial, "sigma")
+    truth, priors = from_priors(rng, *cls.spatial, "sigma")
     data = frame(truth, rng.normal(0, truth["sigma"], len(W)), rng)
     return cls("y ~ x", data, LINKS, priors=priors), truth
 
@@ -118,7 +119,7 @@ def ranks(case, sampler, sets, seed):
         with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):
             model, truth = case(rng)
             post = model.sample(5 * KEPT, 1, rng, sampler, progressbar=False)
-        draws = dict(zip(post._labels, post._values[:, 0, ::5], strict=True))
+        draws = {k: v[0, ::5] for k, v in from_dataset(post.idata.posterior).items()}
         rows.append({label: np.sum(draws[label] < value) for label, value in truth.items()})
     return pd.DataFrame(rows)
 

@@ -119,7 +119,7 @@ def our_posterior(cls, sampler, name, scratch, fits=1):
                 seed=1, sampler=sampler, progressbar=False
             )
         )
-        results += [seconds, least_ess(*post._values)]
+        results += [seconds, post.summary().ess_bulk.min()]
     return results
 
 

@@ -1,12 +1,15 @@
-"""A posterior of each variant from made-up draws, which needs no sampler, and its dense law."""
+"""A posterior of each variant from made-up draws, which needs no sampler, and its dense distribution."""
 
 import numpy as np
 import pandas as pd
 
 import bayesar as bs
-from bayesar.results.posterior import Posterior
-from bayesar.sampling.request import Sampled
+from bayesar.analysis.evidence import FullLikelihood
+from bayesar.draws import as_vectors
 from bayesar.linalg.accuracy import Accuracy
+from bayesar.results.posterior import Posterior
+from bayesar.results.sampled import SampledModel
+from bayesar.sampling.samples import Samples
 from tests.cases import covariance_of, design, simulate, weights_of_kind
 from tests.latent_cases import ERRORS, joint_normal, latent_data
 
@@ -20,16 +23,33 @@ GAUSSIAN = ["sar", "sem", "sarar", "sarg", "sarg probed", "spatial", "independen
 def posterior_at(model, centre, draws=6, spread=0.05):
     rng = np.random.default_rng(0)
     values = {k: x * (1 + spread * rng.normal(size=(2, draws // 2))) for k, x in centre.items()}
-    stats = {"diverging": np.zeros((2, draws // 2), bool)}
-    return Posterior(model, Sampled(values, stats, "nuts", Accuracy("eigen", 0.0, 0.005), []))
+    return with_draws(model, values)
+
+
+def with_draws(model, values):
+    stats = {"diverging": np.zeros(values["sigma"].shape, bool)}
+    samples = Samples(dict(values), stats, "nuts", Accuracy("eigen", 0.0, 0.005))
+    return Posterior(SampledModel(model, model.variant, samples))
+
+
+def draws_of(post):
+    """An array (chain, draw) for each label."""
+    return post._sampled.samples.values
 
 
 def each_draw(post):
-    return [dict(zip(post._labels, row, strict=True)) for row in pd.DataFrame(post._draws).values]
+    return pd.DataFrame({k: v.ravel() for k, v in draws_of(post).items()}).to_dict("records")
+
+
+def log_likelihoods(post):
+    """The whole log-likelihood at each draw, and the bound on its error."""
+    variant, draws = post.model.variant, {k: v.ravel() for k, v in draws_of(post).items()}
+    likelihood = FullLikelihood.near(variant.likelihood, variant.prior.labels, draws)
+    return likelihood.at(as_vectors(variant.prior.labels, draws)), likelihood.error
 
 
 class Case:
-    """`rows` are the units that the model is fitted to, and the dense law is for all."""
+    """`rows` are the units that the model is fitted to, and the dense distribution is for all."""
 
     def __init__(self, name, rows=slice(None), draws=6, spread=0.05, side=7):
         self.name, self.rows = name, rows

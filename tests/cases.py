@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 from scipy import stats
 
 import bayesar as bs
@@ -15,13 +14,6 @@ from bayesar.simulate import networks
 ROOT = Path(__file__).parent.parent
 ANSWERS = json.loads((ROOT / "tests/reference/answers.json").read_text())
 FORMULA = "CRIME ~ INC + HOVAL"
-
-#: Tests that share compiled models run in one process.
-compiles_sar = pytest.mark.xdist_group("sar")
-compiles_sarar = pytest.mark.xdist_group("sarar")
-compiles_sarg = pytest.mark.xdist_group("sarg")
-compiles_sarme = pytest.mark.xdist_group("sarme")
-compiles_quantile = pytest.mark.xdist_group("quantile")
 
 
 @cache
@@ -90,21 +82,6 @@ def sarg_log_likelihood(data, W, rho, beta, theta):
     (X, y), S = design(data), np.eye(len(W)) - rho * W
     covariance = stats.Covariance.from_cholesky(np.linalg.cholesky(covariance_of(W, theta)))
     return stats.multivariate_normal.logpdf(S @ y, X @ beta, covariance) + np.linalg.slogdet(S)[1]
-
-
-def density_of(model, names):
-    """From z to the log-density, the log-likelihood and these variables of `model.pymc_model`."""
-    graph = model.pymc_model
-    outputs = graph.replace_rvs_by_values([graph[name] for name in ["likelihood", *names]])
-    evaluate = graph.compile_fn(
-        [graph.logp(), *outputs], inputs=graph.value_vars, mode="FAST_COMPILE"
-    )
-
-    def at(z):
-        logp, likelihood, *values = evaluate({"z": z})
-        return logp, likelihood, np.hstack(values)
-
-    return at
 
 
 def design(data):

@@ -11,16 +11,11 @@ from nbclient import NotebookClient
 from bayesar.cli import main
 from tests.cases import (
     ROOT,
-    compiles_quantile,
-    compiles_sar,
-    compiles_sarg,
-    compiles_sarme,
 )
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@compiles_sar
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
@@ -49,14 +44,14 @@ def test_a_notebook_in_a_kernel(name, words):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        pytest.param("error_covariance", "on_floor", marks=compiles_sarg),
-        pytest.param("measurement_error", "up to rotation", marks=compiles_sarme),
-        pytest.param("quantile_effects", "sandwich-adjusted", marks=compiles_quantile),
+        ("error_covariance", "on_floor"),
+        ("measurement_error", "up to rotation"),
+        ("quantile_effects", "sandwich-adjusted"),
     ],
 )
 @pytest.mark.once
 @pytest.mark.filterwarnings("default::bayesar.BayesarWarning")
-def test_a_notebook_in_the_process_that_has_compiled_its_models(name, words, capsys):
+def test_a_notebook_in_this_process(name, words, capsys):
     shell = InteractiveShell(user_ns={})
     for cell in nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4).cells:
         if cell.cell_type == "code":
@@ -66,7 +61,6 @@ def test_a_notebook_in_the_process_that_has_compiled_its_models(name, words, cap
     pyplot.close("all")
 
 
-@compiles_sar
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "demo.png")]) == 0
     assert re.search(r"qmle +0\.4039 +46\.85", capsys.readouterr().out)

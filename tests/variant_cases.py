@@ -46,9 +46,13 @@ def pymc_point(model, parameters):
     return point
 
 
-def plain_logp(pymc_model, **keywords):
-    """The log-density of the variables themselves, with no transforms, and interpreted."""
-    return remove_value_transforms(pymc_model).compile_logp(mode="FAST_COMPILE", **keywords)
+def plain_logp(pymc_model, names=None):
+    """The log-density of all the variables, or of these, with no transforms. It is interpreted."""
+    plain = remove_value_transforms(pymc_model)
+    logp = plain.logp(names and [plain[name] for name in names])
+    return plain.compile_fn(
+        logp, inputs=plain.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
 
 
 def typical_parameters(model, count, spread=1.0, seed=0):

@@ -19,6 +19,7 @@ from pymc.distributions import transforms
 
 from bayesar.backend.custom import custom_distribution
 from bayesar.backend.logdet import LogDet
+from bayesar.backend.versions import protect_observed
 from bayesar.draws import by_variable
 from bayesar.linalg import Array
 from bayesar.linalg.qr import least_squares, r_factor
@@ -47,7 +48,8 @@ class ModelParts:
     def model(self, **coords: Any) -> pm.Model:
         """Return an empty model, with coordinates for the units and for each vector's terms."""
         coords |= {f"{name}_term": terms for name, (terms, _) in self.variables.items() if terms}
-        return pm.Model(coords={"unit": self.units, **coords})
+        # A model that is open where the user asks for this one must not become its parent.
+        return protect_observed(pm.Model(coords={"unit": self.units, **coords}, model=None))
 
     def variable(self, name: str, given: Mapping[str, Any] | None = None) -> Any:
         """Declare the parameter or the vector with this name, or return None if there is none.

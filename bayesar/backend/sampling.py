@@ -25,7 +25,7 @@ def sample_with_pymc(
     common: dict[str, Any] = {"chains": request.chains, "model": model, "random_seed": seeds}
     with PYTENSOR_LOCK:
         with elapsed_time("Compiling the PyMC model", request.progressbar):
-            points, step = pm.init_nuts(
+            _, step = pm.init_nuts(
                 init="adapt_diag",
                 initvals=initial,
                 target_accept=request.target_accept or 0.9,
@@ -37,7 +37,7 @@ def sample_with_pymc(
             request.draws,
             tune=request.tune,
             step=step,
-            initvals=points,
+            initvals=initial,
             cores=request.cores or 1,
             progressbar=request.progressbar,
             var_names=list(variables),

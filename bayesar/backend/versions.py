@@ -39,3 +39,20 @@ def power_scaling(groups: dict[str, Any], part: str) -> Any:
         if major_version("arviz") >= 1
         else arviz.psens(idata, component=part)
     )
+
+
+def protect_observed(model: Any) -> Any:
+    """Keep a model usable after `pm.sample_posterior_predictive`.
+
+    In PyMC 5 that function adds to the model's own list of observed variables with `+=`, and the
+    repeats then break every later log-density. With this list, `+=` makes a new one.
+    """
+    if major_version("pymc") < 6:
+        from pymc.util import treelist
+
+        class ObservedVariables(treelist):
+            def __iadd__(self, more: list) -> list:
+                return [*self, *more]
+
+        model.observed_RVs = ObservedVariables(model.observed_RVs)
+    return model

@@ -10,10 +10,10 @@ import pandas as pd
 
 import bayesar as bs
 from bayesar.analysis.atomic import replacing, writable
-from bayesar.results.tables import noted
 from bayesar.cli.output import Output
 from bayesar.cli.reading import model_from, once_each, value_of
 from bayesar.errors import InputError, warn
+from bayesar.results.tables import noted
 
 _DEMO_METHODS = ["qmle", "qsm", "2sls"]
 _BESIDE = "The posterior beside point estimates. A distance is from its mean, in its SDs."

@@ -16,6 +16,9 @@ from bayesar.linalg import Array
 class NotedFrame(pd.DataFrame):
     """Its notes are in `attrs["notes"]`. Whatever is derived from it is a plain DataFrame."""
 
+    def __deepcopy__(self, memo: Any = None) -> "NotedFrame":
+        return noted(self.copy(), self.attrs.get("notes", []))
+
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), "", *self.attrs.get("notes", [])])
 

@@ -10,7 +10,6 @@ from bayesar.simulate import networks
 from tests.analysis_cases import posterior_at
 from tests.cases import (
     FORMULA,
-    compiles_sarg,
     dataset,
     design,
     model_of,
@@ -67,7 +66,9 @@ def test_loo_agrees_with_exact_leave_one_out_on_columbus():
     post = direct(model_of("columbus", priors="flat"))
     with pytest.warns(bs.BayesarWarning, match=r"unreliable for 1 of the 49 .*Pareto k"):
         loo = post.loo()
-    exact = exact_loo(post.model._inputs.y, post.model._inputs.X, post.model.W.toarray())
+    exact = exact_loo(
+        post.model.variant.inputs.y, post.model.variant.inputs.X, post.model.W.toarray()
+    )
     good = loo.pareto_k.values < 0.7
     assert loo.elpd_i.values[good] == pytest.approx(exact[good], abs=0.05)
     assert loo.elpd == pytest.approx(exact.sum(), abs=1)
@@ -139,7 +140,6 @@ def test_the_default_priors_evidence_is_the_same_both_ways_and_follows_the_units
         direct(model_of("columbus", priors="flat")).log_evidence()
 
 
-@compiles_sarg
 @pytest.mark.once
 def test_sargs_evidence_is_its_dense_likelihood_averaged_over_its_prior(small):
     data, W, _ = small
@@ -152,7 +152,7 @@ def test_sargs_evidence_is_its_dense_likelihood_averaged_over_its_prior(small):
         "y ~ x + z", data, W, priors=tight | {"sigma": "HalfNormal(1.5)", "rho": "Normal(0.3, 0.1)"}
     )
     found = model.sample(seed=0, progressbar=False).log_evidence()
-    v, (X, y) = model._joint_prior().draw(200_000, np.random.default_rng(0)), design(data)
+    v, (X, y) = model.variant.prior.draw(200_000, np.random.default_rng(0)), design(data)
     values, U = np.linalg.eigh((W + W.T) / 2)
     variances = np.vander(values, 3, True) @ np.array([v[f"theta[{k}]"] for k in range(3)])
     errors = U.T @ (y[:, None] - np.outer(W @ y, v["rho"]) - X @ np.array([v[k] for k in tight]))

@@ -1,14 +1,23 @@
 """Each variant's conditional densities, likelihood and replicates, against dense normals."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import bayesar as bs
 from bayesar.linalg import fill
-from tests.analysis_cases import BETA, GAUSSIAN, LATENT, Case, each_draw, given, posterior_at
+from tests.analysis_cases import (
+    BETA,
+    GAUSSIAN,
+    LATENT,
+    Case,
+    draws_of,
+    each_draw,
+    given,
+    log_likelihoods,
+    posterior_at,
+    with_draws,
+)
 from tests.cases import design, simulate, weights_of_kind
 from tests.latent_cases import joint_normal, latent_data
 
@@ -32,8 +41,7 @@ def test_conditional_densities(name):
 
 def test_coloured_probes_on_a_network_with_more_units_than_colours():
     case = Case("sarg probed", side=25, draws=40)
-    exact = posterior_at(bs.SARg("y ~ x + z", case.data, case.W), {})
-    exact = type(exact)(exact.model, case.post._sampled)
+    exact = with_draws(bs.SARg("y ~ x + z", case.data, case.W), draws_of(case.post))
     found = case.post.log_likelihood()
     assert "Probes leave" in found.notes
     assert np.sqrt(np.mean((found - exact.log_likelihood()).values ** 2)) < 1e-3
@@ -54,7 +62,7 @@ def test_conditional_densities_under_t_errors_with_an_outlier():
     case = Case("t", draws=2)
     case.data.loc[8, "y"] += 25
     model = bs.SARAR("y ~ x + z", case.data, case.W, case.M, family="t")
-    post, v = type(case.post)(model, case.post._sampled), each_draw(case.post)[0]
+    post, v = with_draws(model, draws_of(case.post)), each_draw(case.post)[0]
     (X, y), (S, R) = design(case.data), case.filters(v)
     errors, d = R @ (S @ y - X @ [v[k] for k in BETA]), np.sinh(np.linspace(-9, 9, 6001))
     here = stats.t.logpdf(errors, v["nu"], 0, v["sigma"]).sum()
@@ -63,7 +71,7 @@ def test_conditional_densities_under_t_errors_with_an_outlier():
     ]
     expected = -np.log(integrate.simpson(np.exp(np.array(moved) - here), x=d))
     assert post.log_likelihood().values[0, 0] == pytest.approx(expected, abs=1e-4)
-    total = post._law.likelihood.at(post._draws)[0]
+    total = log_likelihoods(post)[0][0]
     assert total == pytest.approx(here + np.linalg.slogdet(R @ S)[1], abs=1e-6)
 
 
@@ -77,9 +85,9 @@ def test_the_likelihood(name):
             expected.append(stats.multivariate_normal(mean, cov).logpdf(seen) + volume)
         else:
             expected.append(stats.multivariate_normal(*case.normal(v)).logpdf(case.data.y))
-    likelihood = case.post._law.likelihood
-    assert likelihood.at(case.post._draws) == pytest.approx(expected, abs=1e-6 + likelihood.error)
-    assert likelihood.error < (0.5 if "probed" in name else 1e-4)
+    found, error = log_likelihoods(case.post)
+    assert found == pytest.approx(expected, abs=1e-6 + error)
+    assert error < (0.5 if "probed" in name else 1e-4)
 
 
 def test_the_likelihood_with_a_shifted_proxy_has_the_validation_sample():
@@ -100,7 +108,7 @@ def test_the_likelihood_with_a_shifted_proxy_has_the_validation_sample():
         (data.u - data.u_true)[checked], v["shift[u]"], v["error_sd[u]"]
     ).sum()
     expected += np.linalg.slogdet(np.eye(49) - v["rho"] * W)[1]
-    assert post._law.likelihood.at(post._draws)[0] == pytest.approx(expected, abs=1e-6)
+    assert log_likelihoods(post)[0][0] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["sarar", "sarg", "spatial", "independent", "by unit"])
@@ -118,7 +126,7 @@ def test_checks_pass_the_true_model_and_find_what_a_wrong_one_misses():
     post = bs.SAR("y ~ x + z", simulate(W, 0.4), W).sample(seed=0, sampler="direct")
     table = post.check(200)
     assert table.p_value.between(0.002, 0.998).all()
-    y = post.model._inputs.y - post.model._inputs.y.mean()
+    y = post.model.variant.inputs.y - post.model.variant.inputs.y.mean()
     assert table.observed["Moran's I of outcome"] == pytest.approx(
         400 / W.sum() * (y @ W @ y) / (y @ y)
     )
@@ -129,10 +137,10 @@ def test_checks_pass_the_true_model_and_find_what_a_wrong_one_misses():
     assert "does not reproduce: Moran's I of residuals" in table.attrs["notes"][-1]
 
 
-def test_a_quantile_model_says_why_it_has_no_law():
+def test_a_quantile_model_says_why_it_gives_the_outcome_no_distribution():
     case = Case("sar")
     model = bs.QuantileSAR("y ~ x + z", case.data, case.W)
-    post = type(case.post)(model, replace(case.post._sampled))
+    post = with_draws(model, draws_of(case.post))
     for call in (
         post.loo,
         post.log_likelihood,

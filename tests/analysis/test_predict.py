@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayesar as bs
-from tests.analysis_cases import BETA, GAUSSIAN, Case, each_draw, given
+from tests.analysis_cases import BETA, GAUSSIAN, Case, draws_of, each_draw, given, with_draws
 from tests.cases import dataset, design
 
 
@@ -19,9 +19,7 @@ def test_they_match_dense_conditioning(name):
     parts = [given(*case.normal(v), case.data.y.values, new) for v in each_draw(case.post)]
     means, sds = np.array([(mean, np.diag(cov) ** 0.5) for mean, cov in parts]).swapaxes(0, 1)
     # The same draws many times over, to lessen the Monte Carlo error.
-    sampled = case.post._sampled
-    vars(sampled)["values"] = {k: np.tile(v, 40) for k, v in sampled.values.items()}
-    post = type(case.post)(case.post.model, sampled)
+    post = with_draws(case.post.model, {k: np.tile(v, 40) for k, v in draws_of(case.post).items()})
 
     table = post.predict(hidden(case.data, new), case.W, case.M if name == "sarar" else None)
     assert list(table.index) == list(np.flatnonzero(new))
@@ -71,7 +69,7 @@ def test_transforms_factors_and_lags_are_as_in_the_fit_and_survive_a_file(columb
     means = []
     for v in each_draw(post):
         inverse = np.linalg.inv(np.eye(49) - v["rho"] * dense)
-        mean = inverse @ X @ [v[k] for k in post.model._inputs.labels]
+        mean = inverse @ X @ [v[k] for k in post.model.variant.inputs.labels]
         means.append(given(mean, inverse @ inverse.T, np.sqrt(data.CRIME.values), ~old)[0])
     assert found["mean"].values == pytest.approx(np.mean(means, axis=0), rel=1e-5)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import bayesar as bs
-from bayesar.analysis.prior_blocks import Correlations, Polynomial
+from bayesar.variants.sarme.prior import Correlations
 from tests.analysis_cases import Case
 from tests.cases import model_of
 
@@ -30,7 +30,7 @@ def test_prior_predictive_draws_follow_the_priors_and_the_model():
     model = model_of("columbus", priors=priors)
     found = model.prior_predictive(1000, seed=0)
     (rho,), (sigma,), (beta,) = (found.prior[name].values for name in ("rho", "sigma", "beta"))
-    X, y, W = model._inputs.X, model._inputs.y, model.W.toarray()
+    X, y, W = model.variant.inputs.X, model.variant.inputs.y, model.W.toarray()
     (new,) = found.prior_predictive["y"].values
     disturbance = y.mean() - rho * (W @ y).mean() - beta @ X.mean(axis=0)
     errors = (new - rho[:, None] * new @ W.T - beta @ X.T) / sigma[:, None]
@@ -58,13 +58,12 @@ def test_a_blocks_density_integrates_to_one_and_agrees_with_its_draws(priors):
     else:
         case, scale = Case("sarg"), {} if "theta[0]" in priors else {"sigma": "Gamma(20, 20)"}
         model = bs.SARg("y ~ x + z", case.data, case.W, priors=priors | scale)
-        block, box = model._joint_prior().others[0], np.array([3, 3, 4])
-        assert isinstance(block, Polynomial)
-    points = dict(zip(block.ranges, box[:, None] * rng.uniform(-1, 1, (3, count)), strict=True))
-    with np.errstate(divide="ignore"):
-        log = np.add(*block.log_density(points)) - block.log_mass()[0]
-    draws = np.array(list(block.draw(count, rng).values())[:3])
+        block, box = model.variant.prior.blocks[0], np.array([3, 3, 4])
+    points, log = box * rng.uniform(-1, 1, (count, 3)), np.full(count, -np.inf)
+    allowed = block.contains(points)
+    log[allowed] = np.array([block(row)[0] for row in points[allowed]]) - block.log_mass()[0]
+    draws = block.draw(count, rng).T
     inside = (np.abs(draws) < box[:, None]).all(axis=0)
     assert np.exp(log).mean() * np.prod(2 * box) == pytest.approx(inside.mean(), rel=0.04)
-    squares = np.array(list(points.values())) ** 2 @ special.softmax(log)
+    squares = points.T**2 @ special.softmax(log)
     assert squares == pytest.approx(np.mean(draws[:, inside] ** 2, axis=1), rel=0.05)

@@ -53,7 +53,7 @@ def test_files_of_format_1_give_what_they_gave_when_they_were_written(name):
 def test_arviz_alone_reads_it(post, path):
     idata = arviz.from_netcdf(path)
     assert idata.posterior["beta"].sel(beta_term="INC").values == pytest.approx(
-        post._sampled.values["beta[INC]"]
+        post._sampled.samples.values["beta[INC]"]
     )
     assert set(arviz.summary(idata).index) == set(post.summary().index)
 
@@ -107,7 +107,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(post, path, monkeyp
 
 def test_truncated_damaged_foreign_and_newer_files(post, path):
     whole = path.read_bytes()
-    at = whole.index(post._sampled.values["rho"].tobytes()[:64])
+    at = whole.index(post._sampled.samples.values["rho"].tobytes()[:64])
     for content in (
         b"",
         b"a,b\n1,2",

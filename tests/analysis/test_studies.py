@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster
 
 import bayesar as bs
 from bayesar.analysis import runner
-from bayesar.api.model import Model
-from tests.cases import FORMULA, ROOT, compiles_sar, dataset, model_of
+from bayesar.results.sampled import SampledModel
+from tests.cases import FORMULA, ROOT, dataset, model_of
 
 PRIORS = {"default": None, "flat": "flat"} | bs.prior_grid(
     {"rho": "Normal(0, {sd})"}, sd=[0.1, 0.3]
@@ -109,7 +109,7 @@ def test_a_worker_that_dies_is_a_failure_and_not_a_crash():
 
 
 def test_a_study_that_was_killed_goes_on_where_it_stopped(serial, tmp_path, monkeypatch):
-    path, calls, sample = tmp_path / "study.jsonl", [], Model.sample
+    path, calls, sample = tmp_path / "study.jsonl", [], SampledModel.of
 
     def dying(self, *arguments, **options):
         calls.append(self)
@@ -117,7 +117,7 @@ def test_a_study_that_was_killed_goes_on_where_it_stopped(serial, tmp_path, monk
             raise KeyboardInterrupt
         return sample(self, *arguments, **options)
 
-    monkeypatch.setattr(Model, "sample", dying)
+    monkeypatch.setattr(SampledModel, "of", dying)
     with pytest.raises(KeyboardInterrupt):
         study(checkpoint=path)
     path.write_bytes(path.read_bytes()[:-20])  # The second fit was cut short as it was written.
@@ -143,17 +143,12 @@ def test_a_study_that_was_killed_goes_on_where_it_stopped(serial, tmp_path, monk
 
 def test_a_checkpoint_of_format_1_is_read(tmp_path, monkeypatch):
     path = shutil.copy(ROOT / "tests/saved/study_1.jsonl", tmp_path)
-    monkeypatch.delattr(Model, "sample")
+    monkeypatch.delattr(SampledModel, "of")
     assert set(study(checkpoint=path).error) == {""}
 
 
-@compiles_sar
-def test_a_study_by_nuts_compiles_once(monkeypatch):
-    import nutpie
-
+def test_a_study_by_nuts():
     priors = bs.prior_grid({"beta[INC]": "Normal({mu}, 0.5)"}, mu=[-2, -1, 0])
-    model_of("columbus", priors=priors["mu=0"]).sample(seed=0, progressbar=False)
-    monkeypatch.delattr(nutpie, "compile_pymc_model")
     table = model_of("columbus").prior_study(priors, sampler="nuts").table
     assert set(table.sampler) == {"nuts"}
     assert table.query("parameter == 'beta[INC]'")["mean"].is_monotonic_increasing

@@ -46,7 +46,7 @@ def compiled(backend):
 def test_value_and_derivatives_match_dense(backend, kind, method):
     W = weights_of_kind(kind)
     engine = bs.LogDet(W, method)
-    table, bound = engine._curve.table, engine.bounds[1]
+    table, bound = engine.curve.table, engine.bounds[1]
     for rho in np.array([-0.995, -0.6, 0, 0.3, 0.9, 0.995, 1 - 1e-7]) * bound:
         S = np.eye(len(W)) - rho * W
         G = np.linalg.solve(S, W)

@@ -41,7 +41,7 @@ def test_the_plots_show_the_right_numbers(post):
     dots = post.plot("impacts", labels="x").axes[0].lines[-1].get_xdata()
     assert dots == pytest.approx(post.impacts().loc["x"]["mean"].values)
 
-    mean, inputs, W = post.summary()["mean"], post.model._inputs, post.model.W.toarray()
+    mean, inputs, W = post.summary()["mean"], post.model.variant.inputs, post.model.W.toarray()
     errors = inputs.y - mean.rho * W @ inputs.y - inputs.X @ mean[inputs.labels]
     z, lag = post.plot("moran").axes[0].lines[2].get_data()
     assert np.array([z, lag]) == pytest.approx(

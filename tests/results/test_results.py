@@ -88,7 +88,7 @@ def test_estimates_and_the_direct_sampler_need_no_pymc_and_no_compiler():
         data = simulated(lattice(20), np.random.default_rng(0), 0.4)
         model = bs.SAR("y ~ x", data, lattice(20), priors={"beta": "StudentT(3, 0, 1)"})
         post = model.sample(sampler="direct")
-        post.compare_estimates([m for m in model._methods if "sgd" not in m])
+        post.compare_estimates([m for m in model.methods if "sgd" not in m])
         post.impacts(), post.log_evidence(), post.check()
         assert not {"pymc", "pytensor", "numba", "arviz", "matplotlib"} & set(sys.modules)
         data, W = bs.datasets.boston()
@@ -108,7 +108,7 @@ def test_nothing_is_dense_at_14400_units():
     tracemalloc.start()
     for model in (bs.SAR("y ~ x", data, links), bs.SARAR("y ~ x", data, links)):
         model.sample(sampler="direct", seed=0).compare_estimates(
-            [m for m in model._methods if "sgd" not in m]
+            [m for m in model.methods if "sgd" not in m]
         )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

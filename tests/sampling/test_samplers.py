@@ -10,18 +10,14 @@ import pytest
 from scipy import stats
 
 import bayesar as bs
-from bayesar.bayes import pymc_model
 from bayesar.sampling.diagnostics import diagnose
-from bayesar.sampling.request import Sampled
-from bayesar.bayes.verdict import complaint
+from bayesar.sampling.samples import Samples
 from bayesar.simulate import networks
 from benchmarks import calibration
 from tests.cases import (
     ANSWERS,
     FORMULA,
     assert_moments,
-    compiles_sar,
-    compiles_sarar,
     dataset,
     flat_posterior,
     model_of,
@@ -46,7 +42,7 @@ def sample(model, sampler, **options):
 )
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param("sar", marks=compiles_sar), "sem", pytest.param("sarar", marks=compiles_sarar)],
+    ["sar", "sem", "sarar"],
 )
 def test_flat_priors_match_quadrature(kind, name, sampler):
     post = sample(model_of(name, MODELS[kind], priors="flat"), sampler)
@@ -56,7 +52,6 @@ def test_flat_priors_match_quadrature(kind, name, sampler):
     assert post.summary().ess_bulk.min() > (1000 if (kind, sampler) == ("sarar", "nuts") else 3200)
 
 
-@compiles_sar
 @pytest.mark.parametrize("priors", [None, TIGHT, ODD], ids=["default", "tight", "odd"])
 def test_the_samplers_agree(priors):
     model = model_of("columbus", priors=priors)
@@ -150,7 +145,7 @@ def test_two_modes_under_an_intercept_prior_that_tells_them_apart(prior, density
     W = standardise(networks.lattice(20))
     data = simulate(W, 0.85, -0.3, slope=0).drop(columns="z")
     flat = {"beta": "flat", "sigma": "flat"}
-    # A wide normal prior needs no stand-in, and its draws can be reweighted to the other prior.
+    # A wide normal prior needs no approximation, and its draws can be reweighted to the other prior.
     wide = bs.SARAR("y ~ x", data, W, priors=flat | {"beta[Intercept]": "Normal(0, 100)"})
     draws = sample(wide, "direct", draws=20_000).idata.posterior
     intercept = draws["beta"].sel(beta_term="Intercept")
@@ -162,12 +157,11 @@ def test_two_modes_under_an_intercept_prior_that_tells_them_apart(prior, density
         draws = sample(model, "auto", draws=5000).idata.posterior
     allowance = 4 * np.sqrt(share * (1 - share) / 8000)
     assert float((draws["rho"] < draws["lam"]).mean()) == pytest.approx(share, abs=allowance)
-    assert model._route.survey.modes.masses.min() == pytest.approx(
+    assert model.variant.sampler.modes.masses.min() == pytest.approx(
         min(share, 1 - share), abs=allowance
     )
 
 
-@compiles_sarar
 def test_nuts_warns_when_it_misweighs_modes():
     W = standardise(networks.lattice(20))
     model = bs.SARAR("y ~ x + z", simulate(W, 0.8, -0.5, slope=0), W, priors="flat")
@@ -175,7 +169,6 @@ def test_nuts_warns_when_it_misweighs_modes():
         sample(model, "nuts")
 
 
-@compiles_sar
 def test_poor_chains_give_one_warning():
     with warnings.catch_warnings(
         record=True, action="always", category=bs.BayesarWarning
@@ -186,28 +179,23 @@ def test_poor_chains_give_one_warning():
     assert "more draws" in message
 
 
-def test_every_fault_is_in_the_one_complaint():
-    values = np.random.default_rng(0).normal(size=(2, 4, 500))
-    stats = {"diverging": np.zeros((4, 500), dtype=bool)}
-    draws = Sampled(dict(zip(["rho", "sigma"], values, strict=True)), stats, "nuts", None, [])
-    assert complaint(draws, diagnose(values), True) is None
-    values[1, 0] += 2
+def test_every_fault_is_in_the_one_warning():
+    rho, sigma = np.random.default_rng(0).normal(size=(2, 4, 500))
+    values, stats = {"rho": rho, "sigma": sigma}, {"diverging": np.zeros((4, 500), dtype=bool)}
+    assert Samples(values, stats, "nuts", None).convergence_warning(True) is None
+    sigma[0] += 2
     stats["diverging"][0, :3] = True
-    message = complaint(draws, diagnose(values), True)
+    message = Samples(values, stats, "nuts", None).convergence_warning(True)
     assert re.search("3 of 2,000 draws diverged.*sigma .R-hat.*ESS.*Try target_accept", message)
 
 
-@compiles_sar
-def test_a_compiled_model_serves_other_data_and_other_values_of_the_priors(monkeypatch):
-    sample(model_of("columbus", priors=TIGHT), "nuts")
-    monkeypatch.setattr(pymc_model, "build", lambda *_: pytest.fail("It was built again."))
+def test_priors_as_pymc_distributions_give_both_samplers_one_posterior():
     W = standardise(networks.lattice(10))
     priors = {"rho": pm.Normal.dist(0.6, 0.1), "sigma": "LogNormal(0, 1)"}
     model = bs.SAR("y ~ x + z", simulate(W, 0.3), W, priors=priors)
     assert_moments(sample(model, "nuts"), sample(model, "direct").summary())
 
 
-@compiles_sar
 @pytest.mark.parametrize("sampler", ["direct", "nuts"])
 def test_a_seed_fixes_the_draws(sampler):
     first, again, other = (

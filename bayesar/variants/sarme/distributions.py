@@ -13,12 +13,12 @@ from bayesar.backend.custom import custom_distribution
 from bayesar.backend.distributions import eigenvectors
 from bayesar.backend.logdet import LogDet
 from bayesar.backend.spatial_outcome import spatial_lag
-from bayesar.inputs.measurement import Sample
 from bayesar.linalg import Array
 from bayesar.linalg.solve import Resolvent
 from bayesar.linalg.spectral import Spectral
 from bayesar.sampling.density import LOG_2PI
 from bayesar.variants.sarme.exposure import Exposure
+from bayesar.variants.sarme.measurement import Sample
 from bayesar.variants.sarme.prior import Correlations
 from bayesar.variants.sarme.true_covariates import TrueCovariates, given_measurements_only, times
 

@@ -19,11 +19,11 @@ from itertools import combinations
 import numpy as np
 
 from bayesar.estimation.problem import Problem
-from bayesar.inputs.measurement import Measurement
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
 from bayesar.linalg.qr import independent_columns, r_factor
 from bayesar.linalg.spectral import Spectral, on_common_nodes, symmetric_part
+from bayesar.variants.sarme.measurement import Measurement
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,12 @@ from bayesar.estimation.concentrated import ConcentratedLikelihood, Maximum, log
 from bayesar.estimation.multipliers import Multipliers
 from bayesar.estimation.problem import Fit, Point, Problem, least_sum_of_squares
 from bayesar.estimation.search import SCAN
-from bayesar.inputs.measurement import Measurement
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import Curve
 from bayesar.linalg.probes import Traces, covariance_from_traces
 from bayesar.variants.gaussian.qmle import edge_warnings, fit_qmle, maximise, rivals
+from bayesar.variants.sarme.measurement import Measurement
 
 #: The correction is unstable if the reliability is within this many standard errors of zero.
 _LEAST_RELIABILITY_SES = 3.0

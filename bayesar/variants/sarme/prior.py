@@ -18,7 +18,6 @@ import numpy as np
 from scipy import special
 
 from bayesar.errors import InputError
-from bayesar.inputs.measurement import Measurement
 from bayesar.linalg import Array
 from bayesar.linalg.qr import r_factor
 from bayesar.priors.defaults import WIDTH, partial_sds
@@ -27,6 +26,7 @@ from bayesar.priors.interval import POSITIVE, REAL, Interval
 from bayesar.priors.joint import JointPrior, Parameter
 from bayesar.priors.reading import read_prior
 from bayesar.variants.sarme.exposure import Exposure
+from bayesar.variants.sarme.measurement import Measurement
 
 
 def with_exposure(usual: JointPrior, exposure: Exposure, given: Mapping[str, Prior]) -> JointPrior:

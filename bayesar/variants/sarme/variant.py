@@ -12,8 +12,6 @@ from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.draws import Draws, count_of, thinned
 from bayesar.errors import InputError
 from bayesar.estimation.problem import Point
-from bayesar.inputs.latent import Homophily, with_latents
-from bayesar.inputs.measurement import Measurement, Sample
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import Engine
@@ -28,9 +26,11 @@ from bayesar.variants.gaussian.variant import Gaussian
 from bayesar.variants.sarme.density import SampledLikelihood
 from bayesar.variants.sarme.exposure import Exposure
 from bayesar.variants.sarme.me_qmle import LatentProblem, fit_me_qmle, fit_uncorrected
+from bayesar.variants.sarme.measurement import Measurement, Sample
 from bayesar.variants.sarme.modes import find_mode, integrated_likelihood
 from bayesar.variants.sarme.outcome import outcome_given_measurements
 from bayesar.variants.sarme.prior import error_estimate, with_exposure
+from bayesar.variants.sarme.reading import Homophily, with_latents
 from bayesar.variants.sarme.true_covariates import latent_moments
 
 if TYPE_CHECKING:

@@ -4,10 +4,12 @@ import runpy
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 import bayesar as bs
-from tests.cases import ANSWERS, ROOT, dataset, jacobian, model_of, weights_of_kind
+from tests.cases import ANSWERS, ROOT, assert_moments, dataset, model_of, weights_of_kind
+from tests.variant_cases import plain_logp, pymc_point, typical_parameters
 
 
 @pytest.mark.parametrize("kind", ["sar", "sem", "sarar"])
@@ -20,23 +22,13 @@ def test_the_script_and_the_class_have_the_same_density(kind):
     script = runpy.run_path(ROOT / f"models/{kind}.py")[kind](
         data.CRIME.to_numpy(), X, model.W, **others
     )
-    script = pm.model.transform.conditioning.remove_value_transforms(script)
-    plain, ours = script.compile_logp(mode="FAST_COMPILE"), model.pymc_model
-    scalars = [*model._spatial, "sigma"]
-    outputs = ours.replace_rvs_by_values([ours[name] for name in [*scalars, "beta"]])
-    evaluate = ours.compile_fn([ours.logp(), *outputs], inputs=ours.value_vars, mode="FAST_COMPILE")
-
-    def at(z):
-        return evaluate({f"{name}_z": z[k] for k, name in enumerate(scalars)} | {"beta_z": z[-3:]})
-
-    gaps = []
-    for z in 2 * np.random.default_rng(0).normal(size=(6, len(scalars) + 3)):
-        logp, *values, beta = at(z)
-        point = dict(zip(scalars, values, strict=True))
-        point |= {"beta": beta[1:], "level": beta[0] + X.mean(axis=0) @ beta[1:]}
-        stretch = np.linalg.slogdet(jacobian(lambda z: np.hstack(at(z)[1:]), z))[1]
-        gaps.append(logp - stretch - plain(point))
-    assert np.ptp(gaps) < 1e-6
+    plain, ours, gaps = plain_logp(script), plain_logp(model.pymc_model), []
+    for parameters in typical_parameters(model, 6, spread=2):
+        point = pymc_point(model, parameters)
+        intercept, *slopes = point["beta"]
+        theirs = point | {"beta": slopes, "level": intercept + X.mean(axis=0) @ slopes}
+        gaps.append(ours(point) - plain(theirs))
+    assert gaps == pytest.approx(np.zeros(6), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -53,42 +45,37 @@ def test_the_script_and_the_class_have_the_same_density(kind):
 )
 def test_the_pymc_density_is_the_direct_samplers_under_any_priors(formula, priors):
     model = bs.SAR(formula, *dataset("columbus"), priors=priors)
-    graph, target = model.pymc_model, model._route.target
-    names = [name for name in ("rho", "sigma", "beta") if name in graph.named_vars]
-    outputs = graph.replace_rvs_by_values([graph[name] for name in names])
-    evaluate = graph.compile_fn(
-        [graph.logp(), *outputs], inputs=graph.value_vars, mode="FAST_COMPILE"
+    sampler, logp, rows = (
+        model.variant.sampler,
+        plain_logp(model.pymc_model),
+        typical_parameters(model, 4),
     )
-    shapes = model._route.layout[0].shape.free
-
-    def at(z):
-        parts = np.split(z, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()]))
-        return evaluate(
-            {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=False)}
-        )
-
-    gaps = []
-    for z in np.random.default_rng(0).normal(size=(4, 2 + model._problem.p)):
-        logp, rho, sigma, *beta = at(z)
-        working = -np.linalg.solve(target.centring, np.hstack([*(-b for b in beta), -rho, 1]))[:-2]
-        scalars = {"rho": rho[None], "sigma": sigma[None]}
-        direct = target.log_density(model._route.survey.table.curves, scalars, working[None])[0]
-        gaps.append(
-            logp - np.linalg.slogdet(jacobian(lambda z: np.hstack(at(z)[1:]), z))[1] - direct
-        )
-    assert np.ptp(gaps) < 1e-6
-
-
-def test_plain_pm_sample():
-    model = model_of("columbus", priors="flat").pymc_model
-    assert isinstance(model, pm.Model)
-    idata = pm.sample(
-        500, tune=300, chains=2, cores=1, model=model, random_seed=0, progressbar=False
+    direct = (
+        sampler.regression.log_posterior(sampler.curves, rows) - model.variant.prior.log_mass()[0]
     )
-    answer = ANSWERS["columbus"]["sar_posterior"]
-    means = {
-        "rho": idata.posterior["rho"],
-        "beta[INC]": idata.posterior["beta"].sel(beta_term="INC"),
-    }
-    for label, draws in means.items():
-        assert abs(draws.mean() - answer[label]["mean"]) < 4 * answer[label]["sd"] / np.sqrt(600)
+    assert [logp(pymc_point(model, row)) for row in rows] == pytest.approx(direct, abs=1e-6)
+
+
+def test_with_rho_set_to_zero_the_slopes_are_those_of_least_squares():
+    model = model_of("columbus", priors="flat")
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        found = pm.find_MAP(model=pm.do(model.pymc_model, {"rho": 0}), progressbar=False)
+    assert found["beta"] == pytest.approx([68.619, -1.5973, -0.27393], rel=1e-3)
+
+
+def test_the_map_under_flat_priors_is_the_maximum_likelihood_estimate():
+    # "flat" is flat in log sigma, which find_MAP would count as a prior of 1 / sigma.
+    level = dict.fromkeys(["beta", "beta[Intercept]"], "flat") | {"sigma": "Uniform(0, 100)"}
+    for priors, tolerance in [(level, 1e-4), ("flat", 2e-3)]:
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            model = model_of("columbus", priors=priors).pymc_model
+            found = pm.find_MAP(model=model, progressbar=False)
+        assert found["rho"] == pytest.approx(0.40389, abs=tolerance)
+
+
+@pytest.mark.once
+def test_pymcs_own_sampler_matches_quadrature_on_boston():
+    post = model_of("boston", priors="flat").sample(seed=1, sampler="pymc", progressbar=False)
+    assert post.sampler == "pymc"
+    assert_moments(post, ANSWERS["boston"]["sar_posterior"])
+    assert post.summary().ess_bulk.min() > 1000

@@ -16,7 +16,7 @@ LINKS = networks.lattice(SIDE)
 
 
 def data_for(cls, value=0.5):
-    return simulated(LINKS, np.random.default_rng(0), **{cls._spatial[0]: value}, beta=(2, 0.3))
+    return simulated(LINKS, np.random.default_rng(0), **{cls.spatial[0]: value}, beta=(2, 0.3))
 
 
 def strips(data, count=3, depth=6):

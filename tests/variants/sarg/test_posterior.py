@@ -4,7 +4,6 @@ import re
 import runpy
 
 import numpy as np
-import pymc as pm
 import pytest
 from scipy import stats
 
@@ -12,17 +11,13 @@ import bayesar as bs
 from tests.cases import (
     ROOT,
     assert_moments,
-    compiles_sarg,
     covariance_of,
-    density_of,
-    jacobian,
     model_of,
     polynomial_data,
     sarg_log_likelihood,
     weights_of_kind,
 )
-
-pytestmark = compiles_sarg
+from tests.variant_cases import plain_logp, pymc_point, typical_parameters
 
 
 @pytest.mark.parametrize("kind", ["row-standardised", "directed"])
@@ -30,22 +25,21 @@ def test_the_density_is_the_dense_one_and_the_scripts(kind):
     W = weights_of_kind(kind, 7)
     data = polynomial_data(W)
     model = bs.SARg("y ~ x + z", data, W)
-    at, X = density_of(model, ["rho", "beta", "theta"]), data[["x", "z"]].to_numpy()
-    script = runpy.run_path(ROOT / "models/sarg.py")["sarg"](data.y.to_numpy(), X, model.W)
-    script = pm.model.transform.conditioning.remove_value_transforms(script)
-    plain = script.compile_logp(mode="FAST_COMPILE")
+    ours, likelihood = plain_logp(model.pymc_model), plain_logp(model.pymc_model, ["y"])
+    X = data[["x", "z"]].to_numpy()
+    plain = plain_logp(
+        runpy.run_path(ROOT / "models/sarg.py")["sarg"](data.y.to_numpy(), X, model.W)
+    )
     R = np.linalg.qr(np.vander(np.linalg.eigvalsh((W + W.T) / 2), 3, True) / 7, mode="r")
     gaps = []
-    for z in np.random.default_rng(0).normal(size=(6, 7)):
-        logp, likelihood, values = at(z)
-        rho, beta, theta = values[0], values[1:4], values[4:]
+    for parameters in typical_parameters(model, 6):
+        beta, rho, theta = (own := pymc_point(model, parameters)).values()
         expected = sarg_log_likelihood(data, W, rho, beta, dict(enumerate(theta)))
-        assert likelihood == pytest.approx(expected, abs=1e-6)
+        assert likelihood(own) == pytest.approx(expected, abs=1e-6)
         c = np.sign(np.diag(R)) * (R @ theta)
         point = {"rho": rho, "sigma": np.sqrt(c[0]), "added": c[1:] / c[0], "beta": beta[1:]}
         point["level"] = beta[0] + X.mean(axis=0) @ beta[1:]
-        stretch = np.linalg.slogdet(jacobian(lambda z: at(z)[2], z))[1] - 2.5 * np.log(c[0])
-        gaps.append(logp - stretch - plain(point))
+        gaps.append(ours(own) + 2.5 * np.log(c[0]) - plain(point))
     assert np.ptp(gaps) < 1e-5
 
 
@@ -54,21 +48,16 @@ def test_priors_on_theta_are_in_the_datas_units_and_every_point_is_positive_defi
     data = polynomial_data(W)
     priors = {"theta[0]": "Gamma(3, 2)", "theta": "Normal(0, 0.3)", "theta[3]": "Uniform(0.1, 0.4)"}
     priors |= dict.fromkeys(["beta", "beta[Intercept]"], "flat")
-    at = density_of(
-        bs.SARg("y ~ x + z", data, W, degree=3, priors=priors), ["rho", "beta", "theta"]
-    )
-    gaps = []
-    for z in np.random.default_rng(0).normal(size=(5, 8)):
-        logp, likelihood, values = at(z)
+    model = bs.SARg("y ~ x + z", data, W, degree=3, priors=priors)
+    logp, gaps = plain_logp(model.pymc_model, ["theta"]), []
+    for parameters in typical_parameters(model, 5):
+        theta = parameters[4:]
         prior = (
-            stats.gamma.logpdf(values[4], 3, 0, 0.5) + stats.norm.logpdf(values[5:7], 0, 0.3).sum()
+            stats.gamma.logpdf(theta[0], 3, 0, 0.5) + stats.norm.logpdf(theta[1:3], 0, 0.3).sum()
         )
-        gaps.append(
-            logp - np.linalg.slogdet(jacobian(lambda z: at(z)[2], z))[1] - likelihood - prior
-        )
+        gaps.append(logp(pymc_point(model, parameters)) - prior)
     assert np.ptp(gaps) < 1e-5
-    for z in 30 * np.random.default_rng(1).normal(size=(50, 8)):
-        theta = at(z)[2][4:]
+    for theta in typical_parameters(model, 50, spread=30)[:, 4:]:
         assert 0.1 - 1e-9 < theta[3] < 0.4 + 1e-9
         assert np.linalg.eigvalsh(covariance_of(W, dict(enumerate(theta))))[0] > -1e-9
 
@@ -110,11 +99,10 @@ def test_a_prior_on_theta_0_leaves_the_others_student_in_their_ratio_to_it():
     priors = {"theta[0]": "LogNormal(0, 1)", "theta[1]": "Uniform(0.5, 1e5)"}
     priors |= dict.fromkeys(["beta", "beta[Intercept]"], "flat")
     model = bs.SARg("y ~ x + z", polynomial_data(W), W, priors=priors)
-    at, gaps = density_of(model, ["rho", "beta", "theta"]), []
+    logp, gaps = plain_logp(model.pymc_model, ["theta"]), []
     scale = float(re.search(r"0, (.*)\), over theta\[0]", model.priors["theta[2]"])[1])
-    for z in np.random.default_rng(0).normal(size=(5, 7)):
-        logp, likelihood, (*_, first, _, last) = at(z)
+    for parameters in typical_parameters(model, 5):
+        first, _, last = parameters[4:]
         prior = stats.lognorm.logpdf(first, 1) + stats.t.logpdf(last, 3, 0, scale * first)
-        stretch = np.linalg.slogdet(jacobian(lambda z: at(z)[2], z))[1]
-        gaps.append(logp - stretch - likelihood - prior)
+        gaps.append(logp(pymc_point(model, parameters)) - prior)
     assert np.ptp(gaps) < 2e-3  # The scale is printed to four digits.

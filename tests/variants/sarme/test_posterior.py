@@ -4,24 +4,24 @@ import runpy
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import bayesar as bs
-from bayesar.variants.sarme.true_covariates import latent_moments
+from bayesar.draws import by_label
 from bayesar.simulate import networks
+from bayesar.variants.sarme.true_covariates import latent_moments
 from tests.cases import (
     ROOT,
     assert_moments,
-    compiles_sarme,
-    jacobian,
     model_of,
     standardise,
     weights_of_kind,
 )
 from tests.latent_cases import ERRORS, joint_normal, latent_data
+from tests.variant_cases import plain_logp, pymc_point, typical_parameters
 
 W = weights_of_kind("nearest", 6)
 DATA, N = latent_data(W), len(W)
@@ -71,70 +71,58 @@ CASES = {
 }
 
 
-def evaluator(model):
-    """From z to the values by label, and the log-density's parts with any latents integrated out.
-    It is quadratic in those, so their gradient gives that integral exactly."""
-    graph, program = model.pymc_model, model._route.started[0]
-    parts = graph.replace_rvs_by_values([graph[k] for k in ("likelihood", "prior", "jacobian")])
-    latent = [v for v in graph.value_vars if v.name == "latent_z"]
-    outputs = parts + [pytensor.grad(parts[0], v) for v in latent]
-    evaluate = graph.compile_fn(outputs, inputs=graph.value_vars, mode="FAST_COMPILE")
+def integrated_logp(model, parameters, names):
+    """The log-density of these variables of the PyMC model, with any latent values integrated out.
+    It is quadratic in those, so its gradient gives that integral exactly."""
+    graph, size = model.pymc_model, len(model.variant.prior.labels)
+    point = pymc_point(model, parameters[:size])
+    if "noise" not in graph.named_vars:
+        return plain_logp(graph, names)(point)
+    graph = remove_value_transforms(graph)
+    logp = graph.logp([graph[name] for name in [*names, "noise"]])
+    outputs = [logp, pytensor.grad(logp, graph.rvs_to_values[graph["noise"]]).ravel()]
+    at = graph.compile_fn(
+        outputs, inputs=graph.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    value, slope = at(point | {"noise": np.zeros((N, 2))})
+    curvature = slope - [at(point | {"noise": unit.reshape(N, 2)})[1] for unit in np.eye(2 * N)]
+    value += slope @ np.linalg.solve(curvature, slope) / 2
+    return value - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
 
-    def values(z):
-        return program.values(program.bell.centre + program.bell.basis @ z)
 
-    def at(z):
-        point = {"z": z} | {v.name: np.zeros(program.latents) for v in latent}
-        likelihood, prior, stretch, *slope = evaluate(point)
-        if latent:
-            units = np.eye(program.latents)
-            curvature = slope[0] - [evaluate(point | {"latent_z": unit})[3] for unit in units]
-            likelihood += slope[0] @ np.linalg.solve(curvature, slope[0]) / 2
-            scale = (
-                program.data["log_scale"]
-                + (program.bell.centre + program.bell.basis @ z - program.data["linearised_at"])
-                @ program.data["log_scale_slopes"]
-            )
-            likelihood += scale.sum() - np.linalg.slogdet(curvature)[1] / 2
-            stretch -= scale.sum()
-        return likelihood, prior, stretch
-
-    return values, at, len(program.bell.centre)
+def values_of(model, parameters):
+    labels = model.variant.prior.labels
+    return by_label(labels, parameters[: len(labels)])
 
 
 @pytest.mark.parametrize(
     ("case", "exposure"),
-    [
-        ("internal", "spatial"),
-        *(pytest.param(case, "spatial", marks=pytest.mark.once) for case in list(CASES)[:-1]),
-        pytest.param("known", "independent", marks=pytest.mark.once),
-        ("internal", "independent"),
-    ],
+    [*((case, "spatial") for case in CASES), ("known", "independent"), ("internal", "independent")],
 )
 def test_the_likelihood_and_the_latents_are_those_of_the_joint_normal(case, exposure):
     errors, dense = CASES[case]
     model = bs.SARME("y ~ u + v + x", DATA, W, errors, exposure)
-    values_at, at, size = evaluator(model)
-    z = np.random.default_rng(0).normal(size=size)
-    values = values_at(z)
+    (parameters,) = typical_parameters(model, 1)
+    values = values_of(model, parameters)
     seen, covariances = dense(values)
     mean, V, observed = joint_normal(DATA, W, values, seen, np.array(covariances))
     true, rest = slice(2 * N), slice(2 * N, None)
     expected = stats.multivariate_normal.logpdf(observed, mean[rest], V[rest, rest])
     expected += np.linalg.slogdet(np.eye(N) - values["rho"] * W)[1]
-    assert at(z)[0] == pytest.approx(expected, abs=1e-6)
+    assert integrated_logp(model, parameters, ["measured", "y"]) == pytest.approx(
+        expected, abs=1e-6
+    )
 
     gain = np.linalg.solve(V[rest, rest], V[rest, true]).T
     sds = np.sqrt(np.diag(V[true, true] - gain @ V[rest, true]).clip(0))
     repeated = {label: np.full(2000, value) for label, value in values.items()}
-    found = latent_moments(model._exposure, repeated, np.random.default_rng(0))
+    found = latent_moments(model.variant.exposure, repeated, np.random.default_rng(0))
     np.testing.assert_allclose(
         found[0].T.ravel(), mean[true] + gain @ (observed - mean[rest]), atol=1e-5
     )
     np.testing.assert_allclose(found[1].T.ravel(), sds, rtol=4 / np.sqrt(4000), atol=1e-6)
 
 
-@pytest.mark.once
 def test_the_priors_and_the_validation_sample_enter_as_documented():
     outside = latent_data(W, seed=1)
     errors = (outside[["u", "v"]] - outside[["u_true", "v_true"]].to_numpy()).dropna()
@@ -142,10 +130,10 @@ def test_the_priors_and_the_validation_sample_enter_as_documented():
     priors = dict.fromkeys(["beta", "alpha", *constants], "flat")
     priors |= {"sigma": "Gamma(3, 2)", "tau": "LogNormal(0, 1)", "kappa[u]": "Beta(2, 2)"}
     model = bs.SARME("y ~ u + v + x", DATA, W, CASES["external"][0], priors=priors)
-    values_at, at, size = evaluator(model)
-    gaps = []
-    for z in np.random.default_rng(0).normal(size=(4, size)):
-        v = values_at(z)
+    others = [v.name for v in model.pymc_model.basic_RVs if v.name not in ("measured", "y")]
+    logp, gaps = plain_logp(model.pymc_model, others), []
+    for parameters in typical_parameters(model, 4):
+        v = values_of(model, parameters)
         expected = stats.gamma.logpdf(v["sigma"], 3, 0, 0.5) + stats.beta.logpdf(
             v["kappa[u]"], 2, 2
         )
@@ -154,23 +142,17 @@ def test_the_priors_and_the_validation_sample_enter_as_documented():
         expected += np.log((1 - v["tau_corr[u:v]"] ** 2) * (1 - v["error_corr[u:v]"] ** 2))
         shift = [v["shift[u]"], v["shift[v]"]]
         expected += stats.multivariate_normal.logpdf(errors, shift, Delta(v)).sum()
-        moves = jacobian(
-            lambda z: pd.Series(values_at(z), dtype=float).drop("sigma2").to_numpy(), z
-        )
-        gaps.append(sum(at(z)[1:]) - np.linalg.slogdet(moves)[1] - expected)
+        gaps.append(logp(pymc_point(model, parameters)) - expected)
     assert np.ptp(gaps) < 1e-5
 
 
 def test_the_script_which_samples_the_latents_has_the_same_posterior():
     model = bs.SARME("y ~ u + x", DATA, W, bs.KnownError({"u": 0.5}))
-    values_at, at, size = evaluator(model)
     build = runpy.run_path(ROOT / "models/sar_measurement_error.py")["sar_measurement_error"]
     script = build(DATA.y.to_numpy(), DATA.u.to_numpy(), 0.5, DATA[["x"]].to_numpy(), model.W)
-    script = pm.model.transform.conditioning.remove_value_transforms(script)
-    plain = script.compile_logp(mode="FAST_COMPILE")
-    gaps = []
-    for z in np.random.default_rng(0).normal(size=(4, size)):
-        v = values_at(z)
+    plain, ours, gaps = plain_logp(script), plain_logp(model.pymc_model), []
+    for parameters in typical_parameters(model, 4):
+        v = values_of(model, parameters)
         beta = np.array([v["beta[u]"], v["beta[x]"]])
         mean, V, observed = joint_normal(DATA, W, v, SEEN[:, :1], np.full((N, 1, 1), 0.25), ["u"])
         gain = np.linalg.solve(V[N:, N:], V[N:, :N]).T
@@ -179,15 +161,11 @@ def test_the_script_which_samples_the_latents_has_the_same_posterior():
         point |= {"mean": v["alpha[u:Intercept]"], "alpha": v["alpha[u:x]"][None]}
         point["true"] = mean[:N] + gain @ (observed - mean[N:])
         marginal = plain(point) + np.linalg.slogdet(V[:N, :N] - gain @ V[N:, :N])[1] / 2
-        moves = jacobian(
-            lambda z: pd.Series(values_at(z), dtype=float).drop("sigma2").to_numpy(), z
-        )
-        gaps.append(sum(at(z)) - np.linalg.slogdet(moves)[1] - marginal)
+        gaps.append(ours(pymc_point(model, parameters)) - marginal)
     assert np.ptp(gaps) < 1e-5
 
 
 @pytest.mark.once
-@compiles_sarme
 def test_integrating_by_eigenvalues_or_quadrature_and_sampling_the_latents_agree():
     links = networks.lattice(16)
     data = latent_data(standardise(links)).assign(sd=lambda f: 0.55 + 1e-9 * f.sd)
@@ -198,7 +176,7 @@ def test_integrating_by_eigenvalues_or_quadrature_and_sampling_the_latents_agree
         for sd, logdet in ((0.55, "auto"), (0.55, "trace"), ("sd", "auto"))
     ]
     assert "lanczos" in posts[1].accuracy.method
-    assert "latent_z" in posts[2].model.pymc_model.named_vars
+    assert "noise" in posts[2].model.pymc_model.named_vars
     for post in posts[1:]:
         assert_moments(post, posts[0].summary())
     assert "around the me_qmle" in " ".join(posts[0].summary().attrs["notes"])

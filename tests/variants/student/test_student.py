@@ -3,7 +3,6 @@
 import runpy
 
 import numpy as np
-import pymc as pm
 import pytest
 from scipy import optimize, stats
 
@@ -12,13 +11,12 @@ from bayesar.simulate import networks
 from benchmarks.shared import simulated
 from tests.cases import (
     ROOT,
-    compiles_quantile,
-    density_of,
     design,
     jacobian,
     simulate,
     weights_of_kind,
 )
+from tests.variant_cases import plain_logp, pymc_point, typical_parameters
 
 W, M = weights_of_kind("nearest", 10), weights_of_kind("row-standardised", 10)
 DATA = simulate(W, 0.4, 0.3, M, skewed=True)
@@ -51,9 +49,10 @@ def test_the_t_estimate_and_the_pymc_likelihood_are_the_dense_ones(kind):
     hessian = jacobian(lambda z: jacobian(depth, z, 1e-3)[0], np.zeros(len(se)), 1e-3)
     np.testing.assert_allclose(np.diag(np.linalg.inv(hessian)), 1, rtol=1e-3)
 
-    at = density_of(model, [*model._spatial, "beta", "nu", "sigma2"])
-    _, likelihood, values = at(np.random.default_rng(0).normal(size=len(se)))
-    assert likelihood == pytest.approx(student(dict(zip(se.index, values, strict=True))), abs=1e-6)
+    (parameters,) = typical_parameters(model, 1)
+    values = dict(zip(model.variant.prior.labels, parameters, strict=True))
+    found = plain_logp(model.pymc_model, ["y"])(pymc_point(model, parameters))
+    assert found == pytest.approx(student(values | {"sigma2": values["sigma"] ** 2}), abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["sar_student", "quantile_sar"])
@@ -62,17 +61,12 @@ def test_the_script_and_the_class_have_the_same_density(name):
     model = bs.QuantileSAR("y ~ x + z", DATA, W, 0.3) if quantile else MODELS["SAR"]()
     build = runpy.run_path(ROOT / f"models/{name}.py")[name]
     script = build(DATA.y.to_numpy(), X, model.W, *[0.3] * quantile)
-    plain = pm.model.transform.conditioning.remove_value_transforms(script).compile_logp(
-        mode="FAST_COMPILE"
-    )
-    scalars = ["rho", "sigma"] + ["nu"] * (not quantile)
-    at, gaps = density_of(model, ["beta", *scalars]), []
-    for z in np.random.default_rng(0).normal(size=(5, 3 + len(scalars))):
-        logp, _, values = at(z)
-        point = dict(zip(scalars, values[3:], strict=True)) | {"beta": values[1:3]}
-        point["level"] = values[0] + X.mean(axis=0) @ values[1:3]
-        gaps.append(logp - np.linalg.slogdet(jacobian(lambda z: at(z)[2], z))[1] - plain(point))
-    assert np.ptp(gaps) < 1e-6
+    plain, ours = plain_logp(script), plain_logp(model.pymc_model)
+    for parameters in typical_parameters(model, 5):
+        point = pymc_point(model, parameters)
+        intercept, *slopes = point["beta"]
+        theirs = point | {"beta": slopes, "level": intercept + X.mean(axis=0) @ slopes}
+        assert ours(point) == pytest.approx(plain(theirs), abs=1e-6)
 
 
 @pytest.mark.once
@@ -96,7 +90,6 @@ def test_t_errors_resist_outliers_and_agree_on_clean_data():
 
 
 @pytest.mark.once
-@compiles_quantile
 def test_the_quantile_posterior_has_the_sandwichs_spread_and_a_strong_prior_keeps_its_own():
     links, tau = networks.lattice(50), 0.25
     data = simulated(links, np.random.default_rng(0), 0.4)

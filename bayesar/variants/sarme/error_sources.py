@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.error_covariance import checked_covariance
 from bayesar.inputs.formula import as_frame
-from bayesar.inputs.measurement import Measurement, Sample, one_if_alike
 from bayesar.inputs.missing_codes import warn_of_numeric_codes
 from bayesar.linalg import Array
+from bayesar.variants.sarme.error_covariance import checked_covariance
+from bayesar.variants.sarme.measurement import Measurement, Sample, one_if_alike
 
 
 @dataclass(frozen=True)

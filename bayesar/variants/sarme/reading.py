@@ -8,12 +8,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayesar.errors import InputError, listing, warn, whole_number
-from bayesar.inputs.error_sources import ErrorSource, Proxies
 from bayesar.inputs.formula import as_frame, parse, terms_using
-from bayesar.inputs.measurement import Measurement
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array, embedding
 from bayesar.linalg.qr import independent_columns, r_factor
+from bayesar.variants.sarme.error_sources import ErrorSource, Proxies
+from bayesar.variants.sarme.measurement import Measurement
 
 MOST_LATENT = 10
 
