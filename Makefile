@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: $(VENV)/.package
 	$(VENV)/bin/bayesar demo
@@ -9,10 +9,17 @@ demo: $(VENV)/.package
 test: $(VENV)/.test
 	$(VENV)/bin/pytest -n 2 --dist loadgroup $(PYTEST_ARGS)
 
+# The quick tests, with each dependency held at the lower bound that pyproject.toml gives it.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	sed -nE '/^dependencies/,/^]/s/^ *"([^>]+)>=([^,;"]+)(,<[^;"]+)?(.*)",$$/\1==\2\4/p' pyproject.toml > .venv-lowest/bounds.txt
+	PIP_CONSTRAINT=.venv-lowest/bounds.txt $(MAKE) test VENV=.venv-lowest PYTEST_ARGS="-m 'not once' $(PYTEST_ARGS)"
+
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

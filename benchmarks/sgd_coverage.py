@@ -9,7 +9,7 @@ import pandas as pd
 import bayesar as bs
 from bayesar.estimation.problem import Problem
 from bayesar.inputs.weights.reading import row_standardised
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.network import Network, forget_networks
 from bayesar.linalg.solve import Resolvent
 from bayesar.simulate import networks
@@ -35,7 +35,7 @@ def coverage(name, neighbours, truth, sets, rng):
         X = np.column_stack([np.ones(SIDE**2), rng.uniform(-1, 1, (SIDE**2, 2))])
         errors = rng.normal(size=SIDE**2)
         y = solver.solve(X @ BETA + errors) if name == "rho" else X @ BETA + solver.solve(errors)
-        problem = Problem(X, y, {name: Engine(network)}, 0)
+        problem = Problem(X, y, {name: LogDetEngine(network)}, 0)
         online = one_pass(problem, 200, k)[0]
         default, paper = online_fit(online, "dependent"), online_fit(online, "independent")
         error, (low, high) = (

@@ -1,6 +1,6 @@
 """The spatial lag model, y = rho W y + X beta + e, as a plain PyMC model with bayesar's priors.
 
-`bs.SAR` samples this same posterior in rounder coordinates. Copy this file to change the model.
+`bs.SAR` has this same posterior. Copy this file to change the model.
 """
 
 import numpy as np

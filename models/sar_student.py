@@ -1,6 +1,6 @@
 """The lag model with Student's t errors, as a plain PyMC model with bayesar's priors.
 
-`bs.SAR(..., family="t")` samples this same posterior in rounder coordinates.
+`bs.SAR(..., family="t")` has this same posterior.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """The lag model with cov(e) = sum_k theta[k] A^k, A = (W + W')/2, as a plain PyMC model.
 
-It has bayesar's priors. `bs.SARg` samples this same posterior in rounder coordinates, with no wall
-for a chain to hit, and at large n with no dense matrix. Copy this file to change the model.
+It has bayesar's priors. `bs.SARg` has this same posterior, but its chains cannot step outside the
+positive polynomials, and at large n it needs no dense matrix. Copy this file to change the model.
 """
 
 import numpy as np

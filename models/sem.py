@@ -1,6 +1,6 @@
 """The spatial error model, y = X beta + u, u = lam W u + e, in plain PyMC with bayesar's priors.
 
-`bs.SEM` samples this same posterior in rounder coordinates. Copy this file to change the model.
+`bs.SEM` has this same posterior. Copy this file to change the model.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""A posterior of each variant from made-up draws, which needs no sampler, and its dense distribution."""
+"""A posterior of each variant from made-up draws, and its outcome's dense distribution."""
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ def posterior_at(model, centre, draws=6, spread=0.05):
 
 
 def with_draws(model, values):
-    stats = {"diverging": np.zeros(values["sigma"].shape, bool)}
+    stats = {"diverging": np.zeros(next(iter(values.values())).shape, bool)}
     samples = Samples(dict(values), stats, "nuts", Accuracy("eigen", 0.0, 0.005))
     return Posterior(SampledModel(model, model.variant, samples))
 

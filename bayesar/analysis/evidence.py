@@ -9,8 +9,8 @@ from bayesar.draws import Draws, as_vectors, thinned
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import refine
-from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import Engine, WeightedPoints
+from bayesar.linalg.curve import LogDetCurve
+from bayesar.linalg.logdet import LogDetEngine, WeightedPoints
 from bayesar.linalg.qr import triangle
 from bayesar.priors.joint import JointPrior
 from bayesar.sampling.density import LOG_2PI, Likelihood
@@ -45,7 +45,7 @@ class FullLikelihood:
 
     likelihood: Likelihood
     #: The log-determinants, by the position of their parameters.
-    curves: dict[int, Curve]
+    curves: dict[int, LogDetCurve]
     #: What the curves lack of the exact value, and a bound on the error that is left.
     level: float
     error: float
@@ -57,7 +57,9 @@ class FullLikelihood:
             likelihood = better
         masses = [WeightedPoints.of(draws[name]) for name in engines]
         curves = refine(list(engines.values()), lambda _: (None, masses))[1]
-        level, error = np.sum(list(map(Engine.level, engines.values(), curves, masses)), axis=0)
+        level, error = np.sum(
+            list(map(LogDetEngine.level, engines.values(), curves, masses)), axis=0
+        )
         by_position = dict(zip(map(labels.index, engines), curves, strict=True))
         return FullLikelihood(likelihood, by_position, level, error + likelihood.level_error(few))
 

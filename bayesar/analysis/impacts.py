@@ -14,7 +14,7 @@ from bayesar.errors import InputError, warn
 from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import refine
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.linalg.row_sums import mean_row_sums
 
@@ -26,7 +26,7 @@ _ERROR_WORTH_A_WARNING = 0.01
 class Impacts:
     problem: Problem
     terms: Sequence[str]
-    curve: Curve | None
+    curve: LogDetCurve | None
     #: A bound on the error in a direct or an indirect impact, over rho beta + gamma.
     error: float
 
@@ -39,7 +39,9 @@ class Impacts:
             return Impacts(problem, terms, None, 0.0)
         (curve,) = refine([problem.engines["rho"]], lambda _: (None, [rho]))[1]
         step = 1e-6 / curve.radius
-        slope = (curve.drift(rho.points + step) - curve.drift(rho.points - step)) / (2 * step)
+        slope = (
+            curve.cumulative_error(rho.points + step) - curve.cumulative_error(rho.points - step)
+        ) / (2 * step)
         error = float(rho.weights @ slope) / problem.n
         if error > _ERROR_WORTH_A_WARNING * curve.radius:
             warn(

@@ -75,7 +75,7 @@ class SpectralOutcome(OutcomeDistribution):
             nodes, U = self.spectral.pairs
             lagged = network.transpose @ U
             return nodes, np.asarray, np.array([U**2, U * lagged, lagged**2]), 0.0
-        from bayesar.linalg.colouring import probed
+        from bayesar.linalg.colouring import estimate_diagonals
 
         functions = 1 / self.variances(self.draws, self.grid)
         typical = np.median(functions, axis=1, keepdims=True)
@@ -90,7 +90,7 @@ class SpectralOutcome(OutcomeDistribution):
             images = [*own, *lagged, *(network.transpose @ image for image in lagged)]
             return np.array([np.einsum("ij,ij->i", Z, image) for image in images])
 
-        found, error = probed(products, self.spectral.network.W, _PROBED)
+        found, error = estimate_diagonals(products, self.spectral.network.W, _PROBED)
         if error > 10 * _PROBED:
             warn(f"Probes leave {error:.1%} of error in each unit's conditional variance.")
         return (

@@ -226,7 +226,7 @@ class Model:
 
 
 def load(path: Any) -> Posterior:
-    """Open the posterior that `post.save` wrote. Nothing in the file is run, not even its formula."""
+    """Open a file that `post.save` wrote. Nothing in it is run, not even its formula."""
     return Posterior(read_saved(path, _rebuilt))
 
 

@@ -21,10 +21,12 @@ class Quantiles:
 
     def plot(self, labels: Sequence[str] | None = None, axes: Any = None) -> Any:
         """Plot each estimate and its interval across tau, with a panel for each label."""
-        from bayesar.report.intervals import plot_across
+        from bayesar.report.intervals import plot_by_quantile
 
         chosen = picked(labels, list(self.table.index.unique("parameter")))
-        return plot_across(pd.concat([self.table.loc[:, [label], :] for label in chosen]), axes)
+        return plot_by_quantile(
+            pd.concat([self.table.loc[:, [label], :] for label in chosen]), axes
+        )
 
     def __repr__(self) -> str:
         return self.table.iloc[:, 0].unstack("tau", sort=False).to_string()

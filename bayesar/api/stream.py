@@ -12,8 +12,8 @@ import numpy as np
 from bayesar.analysis.atomic import replacing
 from bayesar.errors import InputError, random_generator, unknown, warn
 from bayesar.estimation.descent import Descent
-from bayesar.estimation.equations import return_shares
-from bayesar.estimation.working import Working
+from bayesar.estimation.equations import trace_shares
+from bayesar.estimation.working import WorkingCoordinates
 from bayesar.inputs.batches import Piece, read_batch
 from bayesar.inputs.formula import as_frame
 from bayesar.inputs.formula_trust import require_harmless
@@ -23,8 +23,8 @@ from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import one_blas_thread
 from bayesar.linalg.walks import Walks
 from bayesar.results.estimate import EstimatedParameters
-from bayesar.variants.gaussian.online import Batch, Online, columns_for
-from bayesar.variants.gaussian.sgd import checked, online_fit
+from bayesar.variants.gaussian.online import Batch, OnlineFit, columns_for
+from bayesar.variants.gaussian.sgd import check_bootstrap_options, online_fit
 from bayesar.variants.gaussian.two_stage import WEAK
 
 _KINDS = {("sar", "sgd"): "sar", ("sem", "sgd"): "sem", ("sar", "2sls_sgd"): "2sls"}
@@ -56,10 +56,10 @@ class Stream:
         if standardize not in ("auto", True, False):
             raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
         self.formula, self.model, self.method = formula, model, method
-        self.replicates, self.ids = checked(replicates, "dependent"), ids
+        self.replicates, self.ids = check_bootstrap_options(replicates, "dependent"), ids
         self.standardize = standardize if isinstance(standardize, str) else bool(standardize)
         self._rng = np.random.default_rng(random_generator(seed).integers(2**63))
-        self._online: Online | None = None
+        self._online: OnlineFit | None = None
         #: Of the first batch: its "columns", its factors' "levels", and a "note" on its weights.
         self._first: dict[str, Any] = {}
         #: In the sum of G_ii so far: the probes' variance, and a bound on the rest of its error.
@@ -89,12 +89,12 @@ class Stream:
             radius = max(self._radius, network.radius)
             Z, more = columns_for(kind, design.X, design.y, piece.W, design.intercept)
             walks = Walks(network, own, radius, int(rng.integers(2**32)))
-            shares = return_shares(network, own)
+            shares = trace_shares(network, own)
             taken = Batch(Z[own], None if more is None else more[own], shares, walks.traces, radius)
             if online:
                 online.take(taken)
             else:
-                online = Online.start(kind, taken, self.replicates, rng)
+                online = OnlineFit.start(kind, taken, self.replicates, rng)
             errors = (0, 0) if kind == "2sls" else walks.errors(online.descent.averages[-2, 0])
         self._online, self._rng, self._radius = online, rng, radius
         self._first = self._first or {
@@ -120,7 +120,7 @@ class Stream:
 
     def estimate(self, intervals: str = "dependent") -> EstimatedParameters:
         """The estimate from the units so far. The stream can go on afterwards."""
-        checked(self.replicates, intervals)
+        check_bootstrap_options(self.replicates, intervals)
         if self._online is None:
             raise InputError("The stream has no units yet. Call partial_fit first.")
         fit, descent = online_fit(self._online, intervals), self._online.descent
@@ -161,12 +161,12 @@ class Stream:
             about |= {"first": self._first, "radius": self._radius, "between": online.between}
             arrays |= {name: value for name, value in vars(online.descent).items() if name != "rng"}
             arrays |= {"instruments": online.instruments, "first_stage": online.first_stage}
-            arrays["turn"] = online.working.turn
+            arrays["turn"] = online.working.transform
         with replacing(path) as draft, draft.open("wb") as file:
             np.savez(file, about=json.dumps(about), **arrays)
 
-    @staticmethod
-    def load(path: str | os.PathLike, *, trust_formula: bool = False) -> "Stream":
+    @classmethod
+    def load(cls, path: str | os.PathLike, *, trust_formula: bool = False) -> "Stream":
         """The stream that `save` wrote. Its formula is run only by a later `partial_fit`, which
         refuses one that does more than compute on the columns, unless `trust_formula` is True."""
         try:
@@ -177,26 +177,26 @@ class Stream:
                 raise KeyError("format")
             if about["version"] > _VERSION:
                 raise InputError(f"{path} is from a newer bayesar. Upgrade to read it.")
-            return _restored(about, arrays, trust_formula is True)
+            return cls._restored(about, arrays, trust_formula is True)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, EOFError, AttributeError, zipfile.BadZipFile):
             raise InputError(f"{path} is not a whole file of Stream.save. Use another.") from None
 
+    @classmethod
+    def _restored(cls, about: dict[str, Any], arrays: dict[str, Any], trusted: bool) -> "Stream":
+        self = cls(**{name: about[name] for name in _SETTINGS})
+        self._trusted = trusted
+        self._rng.bit_generator.state, self._errors = about["rng"], arrays["errors"]
+        if "theta" in arrays:
+            kind, working = _KINDS[self.model, self.method], WorkingCoordinates(arrays["turn"])
+            online = OnlineFit(
+                kind, working, arrays["instruments"], arrays["first_stage"], about["between"]
+            )
+            parts = (arrays[name] for name in ("theta", "total", "curvature", "balance"))
+            online.descent = Descent(*parts, count=int(arrays["count"]), rng=self._rng)  # type: ignore[misc]
+            self._online, self._first, self._radius = online, about["first"], about["radius"]
+        return self
+
     def __repr__(self) -> str:
         return f"Stream({self.formula!r}, {self.model!r}) of {self.n:,} units"
-
-
-def _restored(about: dict[str, Any], arrays: dict[str, Any], trusted: bool) -> Stream:
-    stream = Stream(**{name: about[name] for name in _SETTINGS})
-    stream._trusted = trusted
-    stream._rng.bit_generator.state, stream._errors = about["rng"], arrays["errors"]
-    if "theta" in arrays:
-        kind, working = _KINDS[stream.model, stream.method], Working(arrays["turn"])
-        online = Online(
-            kind, working, arrays["instruments"], arrays["first_stage"], about["between"]
-        )
-        parts = (arrays[name] for name in ("theta", "total", "curvature", "balance"))
-        online.descent = Descent(*parts, count=int(arrays["count"]), rng=stream._rng)  # type: ignore[misc]
-        stream._online, stream._first, stream._radius = online, about["first"], about["radius"]
-    return stream

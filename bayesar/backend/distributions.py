@@ -161,7 +161,7 @@ class SARgNormal(Outcome):
         shape, n = shape_of(theta := as_tensor(theta)), regression.n
         if not shape or shape[-1] is None or (powers is not None and len(powers) != shape[-1]):
             raise InputError(
-                f"theta must be a vector with a coefficient for each power, but its shape is {shape}."
+                f"theta must have a coefficient for each power, but its shape is {shape}."
             )
         given = range(shape[-1]) if powers is None else powers
         powers = [whole_number("Each of powers", power, 0) for power in given]

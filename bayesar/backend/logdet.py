@@ -8,8 +8,8 @@ import numpy as np
 from bayesar.errors import InputError, warn
 from bayesar.inputs.weights.reading import matrix_as_given
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import Engine, WeightedPoints
+from bayesar.linalg.curve import LogDetCurve
+from bayesar.linalg.logdet import LogDetEngine, WeightedPoints
 from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import one_blas_thread
 
@@ -23,10 +23,10 @@ class LogDet:
 
     def __init__(self, W: Any, method: str = "auto") -> None:
         self.network = Network.of(matrix_as_given(W))
-        self.engine = Engine(self.network, method)
+        self.engine = LogDetEngine(self.network, method)
 
     @classmethod
-    def from_curve(cls, engine: Engine, curve: Curve) -> "LogDet":
+    def from_curve(cls, engine: LogDetEngine, curve: LogDetCurve) -> "LogDet":
         """Wrap a log-determinant that a model has computed already."""
         logdet = object.__new__(cls)
         vars(logdet).update(network=engine.network, engine=engine, curve=curve)
@@ -43,7 +43,7 @@ class LogDet:
         return self.engine.exact_method if self.engine.whole_plan().panels else "trace"
 
     @cached_property
-    def curve(self) -> Curve:
+    def curve(self) -> LogDetCurve:
         if self.method == "trace" and self.engine.method == "auto":
             warn(
                 "W is too costly to factorise across its whole interval, so the log-determinant "

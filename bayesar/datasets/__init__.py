@@ -43,4 +43,6 @@ def _load(name: str) -> tuple[pd.DataFrame, Any]:
     islands = np.setdiff1d(data.index, links.focal)
     loops = pd.DataFrame({"focal": islands, "neighbor": islands, "weight": 0.0})
     links = pd.concat([links, loops]).set_index(["focal", "neighbor"]).sort_index()
-    return data, Graph(links.weight, transformation="R", is_sorted=True)
+    graph = Graph(links.weight, transformation="R", is_sorted=True)
+    graph.ids_are_labels = True  # Otherwise the ids 0 to n - 1 could be the positions of the rows.
+    return data, graph

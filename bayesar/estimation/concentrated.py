@@ -12,7 +12,7 @@ import numpy as np
 from bayesar.estimation.problem import Point, Problem, least_sum_of_squares
 from bayesar.estimation.search import SCAN, highest, peaks
 from bayesar.linalg import Array
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
 
 
@@ -89,8 +89,8 @@ class ConcentratedLikelihood:
         return np.minimum(np.sqrt(np.diag(np.linalg.inv(information))), 0.5 / radius)
 
 
-def masses_of_maxima(
-    likelihood: ConcentratedLikelihood, maxima: Sequence[Maximum], curves: Sequence[Curve]
+def regions_near_maxima(
+    likelihood: ConcentratedLikelihood, maxima: Sequence[Maximum], curves: Sequence[LogDetCurve]
 ) -> list[WeightedPoints]:
     """Return where each log-determinant must be accurate: near any maximum that may be global."""
     engines, best = likelihood.problem.engines, maxima[0]
@@ -99,7 +99,7 @@ def masses_of_maxima(
     weights = []
     for maximum in maxima:
         error = sum(
-            np.ptp(curve.drift(np.array([getattr(best, name), getattr(maximum, name)])))
+            np.ptp(curve.cumulative_error(np.array([getattr(best, name), getattr(maximum, name)])))
             for name, curve in zip(engines, curves, strict=True)
         )
         weights.append(max(np.exp(min(0.0, maximum.height + error - best.height)), floor))

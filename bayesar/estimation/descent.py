@@ -16,11 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesar.errors import InputError
-from bayesar.estimation.equations import Terms
+from bayesar.estimation.equations import ScoreTerms
 from bayesar.linalg import Array
 
 #: Maps the indices of some units, and the point to linearise about, to those units' terms.
-TermsAt = Callable[[Array, Array], Terms]
+TermsAt = Callable[[Array, Array], ScoreTerms]
 
 _DECAY = 0.75
 _LONGEST_PILOT, _LONGEST_CHUNK, _CHUNK_ENTRIES = 2000, 4096, 2_000_000
@@ -51,7 +51,9 @@ class Descent:
     rng: np.random.Generator
 
     @staticmethod
-    def start(terms: Terms, theta: Array, replicates: int, rng: np.random.Generator) -> "Descent":
+    def start(
+        terms: ScoreTerms, theta: Array, replicates: int, rng: np.random.Generator
+    ) -> "Descent":
         """Initialise the paths from pilot units whose estimating equations `theta` solves."""
         scores = terms.scores(theta, fitted=True)
         curvature = terms.curvature(terms.densities(theta).mean(axis=0))

@@ -15,7 +15,7 @@ from bayesar.linalg.series import square_if_cheap
 
 
 @dataclass(frozen=True)
-class Terms:
+class ScoreTerms:
     directions: Array
     rows: Array
     tau: float | None = None
@@ -96,7 +96,7 @@ def widened(covariance: Array, more: Array) -> Array:
     return covariance + (root @ rotation * increases.clip(0)) @ (root @ rotation).T
 
 
-def return_shares(network: Network, units: Array | slice = slice(None)) -> Array:
+def trace_shares(network: Network, units: Array | slice = slice(None)) -> Array:
     """Return these units' shares of tr G, with mean one, from (W^2)_ii, G_ii's leading term."""
     if "returns" not in network.memo:
         network.memo["returns"] = abs(network.W.multiply(network.transpose)).sum(axis=1)

@@ -16,7 +16,7 @@ from bayesar.linalg.solve import Resolvent
 
 
 @dataclass(frozen=True)
-class Multipliers:
+class ScoreMatrices:
     """G and T at a point. If `order` is given, each inverse is its power series to that order."""
 
     problem: Problem

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.qr import r_factor, triangle
 
 
@@ -53,7 +53,7 @@ class Problem:
     X: Array
     y: Array
     #: The log-determinant engine, which also holds the network, for "rho", "lam" or both.
-    engines: dict[str, Engine]
+    engines: dict[str, LogDetEngine]
     intercept: int | None = None
 
     @property

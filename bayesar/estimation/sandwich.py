@@ -23,7 +23,7 @@ from scipy import linalg
 
 from bayesar.estimation.problem import Point, Problem
 from bayesar.linalg import Array
-from bayesar.linalg.probes import Images, Traces, covariance_from_traces
+from bayesar.linalg.probes import MatrixProducts, Traces, covariance_from_traces
 
 #: The errors are assumed normal, independent and identically distributed, or independent with
 #: unequal variances. The last needs every A_j to have a zero diagonal.
@@ -73,7 +73,7 @@ class Standardised:
 
     def covariance(
         self,
-        images: Images | None,
+        images: MatrixProducts | None,
         vectors: Array,
         influence: Callable[[Traces], Array],
         errors: Errors,

@@ -15,23 +15,23 @@ from bayesar.linalg.qr import r_factor
 
 
 @dataclass(frozen=True)
-class Working:
-    #: [X, Wy, y] @ turn is the data in these coordinates.
-    turn: Array
+class WorkingCoordinates:
+    #: [X, Wy, y] @ transform is the data in these coordinates.
+    transform: Array
 
     @staticmethod
-    def of(Z: Array) -> "Working":
+    def of(Z: Array) -> "WorkingCoordinates":
         R, (n, p) = r_factor([Z]), (len(Z), Z.shape[1] - 2)
         inverse, sd = np.linalg.inv(R[:p, :p]), np.abs(R[-1, -1]) / np.sqrt(n)
         transform = linalg.block_diag(inverse * np.sqrt(n), np.eye(2) / sd)
         transform[:p, p:] = -inverse @ R[:p, p:] / sd
-        return Working(transform)
+        return WorkingCoordinates(transform)
 
     @property
     def sd(self) -> float:
-        return float(1 / self.turn[-1, -1])
+        return float(1 / self.transform[-1, -1])
 
-    def back(self) -> tuple[Array, Array]:
+    def to_original(self) -> tuple[Array, Array]:
         """Return (A, b) such that A @ (working coefficients, rho) + b is (rho, beta)."""
-        rows = np.roll(self.turn[:-1] * self.sd, 1, axis=0)
+        rows = np.roll(self.transform[:-1] * self.sd, 1, axis=0)
         return rows[:, :-1], -rows[:, -1]

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from bayesar.errors import warn
-from bayesar.linalg.curve import Curve
-from bayesar.linalg.logdet import TOLERANCE, Engine, WeightedPoints
+from bayesar.linalg.curve import LogDetCurve
+from bayesar.linalg.logdet import TOLERANCE, LogDetEngine, WeightedPoints
 
 Fit = TypeVar("Fit")
 
@@ -28,7 +28,7 @@ class Accuracy:
     probes: int = 0
 
     @staticmethod
-    def of(curves: Sequence[Curve], masses: Sequence[WeightedPoints]) -> "Accuracy":
+    def of(curves: Sequence[LogDetCurve], masses: Sequence[WeightedPoints]) -> "Accuracy":
         methods = dict.fromkeys(curve.method for curve in curves)
         shift = sum(map(_shift, curves, masses))
         return Accuracy(" and ".join(methods), shift, max(map(TOLERANCE.__getitem__, methods)))
@@ -58,15 +58,15 @@ class Accuracy:
             )
 
 
-def _shift(curve: Curve, mass: WeightedPoints) -> float:
-    return mass.sd(curve.drift(mass.points))
+def _shift(curve: LogDetCurve, mass: WeightedPoints) -> float:
+    return mass.sd(curve.cumulative_error(mass.points))
 
 
 def refine(
-    engines: Sequence[Engine],
-    fit: Callable[[list[Curve]], tuple[Fit, Sequence[WeightedPoints]]],
+    engines: Sequence[LogDetEngine],
+    fit: Callable[[list[LogDetCurve]], tuple[Fit, Sequence[WeightedPoints]]],
     whole_if_cheap: bool = False,
-) -> tuple[Fit, list[Curve], Accuracy]:
+) -> tuple[Fit, list[LogDetCurve], Accuracy]:
     """Call `fit` on increasingly accurate log-determinant curves until they meet the tolerance.
 
     `fit` returns its result and the distribution of each spatial parameter. Set `whole_if_cheap`
@@ -80,7 +80,7 @@ def refine(
     # margin.
     share = 0.9 / len(engines)
     for _ in range(_MOST_ROUNDS):
-        curves = list(map(Engine.curve, engines, plans))
+        curves = list(map(LogDetEngine.curve, engines, plans))
         result, masses = fit(curves)
         better = [
             engine.improve(plan, mass, _shift(curve, mass), share)

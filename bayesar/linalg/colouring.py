@@ -39,7 +39,7 @@ def _colours(starts: Array, neighbours: Array, count: int) -> Array:
     return colour
 
 
-def probed(
+def estimate_diagonals(
     products: Callable[[Array], Array], A: sparse.csr_array, tolerance: float
 ) -> tuple[Array, float]:
     """Return the diagonals, a row per matrix, and the first one's root mean square relative error.

@@ -83,7 +83,7 @@ def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> 
 def evaluate_one(table: Any, rho: float, with_curvature: bool) -> tuple[float, float, float]:
     """Return the value, the slope and, if it is wanted, the curvature at one rho.
 
-    This uses only scalars. It is quick on a table of Python lists, and Numba compiles it for the Op.
+    This uses only scalars. It is quick on Python lists, and Numba compiles it for the Op.
     """
     radius = table[0][0]
     u = rho * radius
@@ -119,7 +119,7 @@ def accumulate(slope_error: Array, radius: float, rho: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Curve:
+class LogDetCurve:
     """A tabulated log-determinant, its method, and a bound on its slope's error at each node."""
 
     table: Array
@@ -127,9 +127,9 @@ class Curve:
     slope_error: Array
 
     @staticmethod
-    def of(coefficients: Array, radius: float, method: str, slope_error: Array) -> "Curve":
+    def of(coefficients: Array, radius: float, method: str, slope_error: Array) -> "LogDetCurve":
         table = np.column_stack([np.full(PANELS, radius), EDGES[:-1], EDGES[1:], coefficients])
-        return Curve(table, method, slope_error)
+        return LogDetCurve(table, method, slope_error)
 
     @property
     def radius(self) -> float:
@@ -138,6 +138,6 @@ class Curve:
     def __call__(self, rho: Any, derivative: int = 0) -> Array:
         return evaluate(self.table, np.asarray(rho, dtype=float), derivative)
 
-    def drift(self, rho: Array) -> Array:
+    def cumulative_error(self, rho: Array) -> Array:
         """Return a cumulative bound: its rise between two points bounds the error's change."""
         return accumulate(self.slope_error, self.radius, rho)

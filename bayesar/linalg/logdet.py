@@ -17,7 +17,7 @@ from bayesar.linalg.curve import (
     EDGES,
     NODES,
     PANELS,
-    Curve,
+    LogDetCurve,
     accumulate,
     interpolate,
     interpolation_slope_error,
@@ -84,7 +84,7 @@ class WeightedPoints:
 
 
 @dataclass(frozen=True)
-class Engine:
+class LogDetEngine:
     """Builds log-determinant curves for one network, by the method requested."""
 
     network: Network
@@ -150,17 +150,19 @@ class Engine:
             values[inside] = exact_logdets(self.network, self.exact_method, rho[inside])
             return values, np.zeros(rho.shape)
         curve = self.curve(self.whole_plan())
-        return curve(rho), np.where(inside, np.abs(curve.drift(rho)), 0.0)
+        return curve(rho), np.where(inside, np.abs(curve.cumulative_error(rho)), 0.0)
 
-    def level(self, curve: Curve, mass: WeightedPoints) -> tuple[float, float]:
+    def level(self, curve: LogDetCurve, mass: WeightedPoints) -> tuple[float, float]:
         """Return the constant that corrects the curve's level at `mass`, and an error bound.
 
         Refinement controls only the curve's shape. The bound is on the mean error that remains.
         """
         middle = mass.points[[np.abs(mass.points - mass.mean).argmin()]]
         (value,), (bound,) = self.at(middle)
-        drift = mass.weights @ np.abs(curve.drift(mass.points) - curve.drift(middle))
-        return float(value - curve(middle)[0]), float(bound + drift)
+        cumulative_error = mass.weights @ np.abs(
+            curve.cumulative_error(mass.points) - curve.cumulative_error(middle)
+        )
+        return float(value - curve(middle)[0]), float(bound + cumulative_error)
 
     def first_plan(self) -> Plan:
         if self.method != "trace" and self.exact_method == "eigen":
@@ -176,7 +178,7 @@ class Engine:
         probes = int(np.clip(2e7 / size, 16, 1024))
         return Plan(order=2 * int(np.clip(2e9 / (probes * size), 32, 256)), probes=probes)
 
-    def curve(self, plan: Plan) -> Curve:
+    def curve(self, plan: Plan) -> LogDetCurve:
         radius = self.network.radius
         coefficients, slope_error = np.zeros_like(NODES), np.zeros_like(NODES)
         if len(plan.panels) < PANELS:
@@ -184,7 +186,7 @@ class Engine:
             coefficients = interpolate(series.values(NODES))
             slope_error = series.noise(NODES) + series.truncation(NODES)
         if not plan.panels:
-            return Curve.of(coefficients, radius, "trace", slope_error)
+            return LogDetCurve.of(coefficients, radius, "trace", slope_error)
 
         exact = slice(plan.panels.start, plan.panels.stop)
         rhos = np.tanh(NODES[exact, :: DEGREE // plan.degree]) / radius
@@ -197,7 +199,7 @@ class Engine:
         coefficients[exact] = interpolate(values)
         for panel in plan.panels:
             slope_error[panel] = interpolation_slope_error(coefficients[panel], plan.degree, panel)
-        return Curve.of(coefficients, radius, self.exact_method, slope_error)
+        return LogDetCurve.of(coefficients, radius, self.exact_method, slope_error)
 
     def improve(self, plan: Plan, mass: WeightedPoints, shift: float, share: float) -> Plan:
         """Return the next plan, given this one's error `shift` and its `share` of the tolerance.

@@ -13,7 +13,7 @@ from bayesar.linalg import EXACT_UP_TO, Array
 from bayesar.linalg.parallel import run_all
 
 #: A function that maps Z to the list of products [A_1 Z, A_2 Z, ...].
-Images = Callable[[Array], Sequence[Array]]
+MatrixProducts = Callable[[Array], Sequence[Array]]
 
 _BATCHES = 4
 _FIRST_ENTRIES = 100_000  # This and the next are n times the number of probes.
@@ -54,13 +54,13 @@ def _products(results: Sequence[Array]) -> Array:
     return flat @ flat.T
 
 
-def _from_units(images: Images, vectors: Array, units: range) -> Traces:
+def _from_units(images: MatrixProducts, vectors: Array, units: range) -> Traces:
     results = images(unit_vectors(len(vectors), units))
     d = np.array([np.diagonal(result, -units.start) for result in results])
     return Traces(d.sum(axis=1), _products(results), d @ d.T, d @ vectors[units])
 
 
-def _from_signs(images: Images, vectors: Array, width: int, *seed: int) -> Traces:
+def _from_signs(images: MatrixProducts, vectors: Array, width: int, *seed: int) -> Traces:
     Z = random_signs(len(vectors), width, 2, *seed)
     results = images(Z)
     # The product of two independent estimates of a diagonal has no bias; a square would.
@@ -74,7 +74,7 @@ def _from_signs(images: Images, vectors: Array, width: int, *seed: int) -> Trace
 
 
 def covariance_from_traces(
-    images: Images,
+    images: MatrixProducts,
     vectors: Array,
     covariance: Callable[[Traces], Array],
     seed: int,

@@ -19,7 +19,7 @@ from scipy import sparse, special
 
 from bayesar.linalg import DENSE_LIMIT, Array, chebyshev, lanczos
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import all_blas_threads, run_all
 from bayesar.linalg.probes import random_signs
@@ -50,7 +50,7 @@ def symmetric_part(network: Network) -> Network:
     return network.memo["symmetric part"]
 
 
-def spectral_for(engine: Engine, Z: Array, degree: int = 0) -> "Spectral":
+def spectral_for(engine: LogDetEngine, Z: Array, degree: int = 0) -> "Spectral":
     """Choose `Eigen` or `Lanczos` by size, unless the engine's method is "eigen" or "trace".
 
     The rule has enough nodes to distinguish polynomials of the given degree.
@@ -164,7 +164,7 @@ class Lanczos:
         return chebvander(chebyshev.to_unit(x, self.interval), len(self._traces) - 1)
 
     @cached_property
-    def _pooled(self) -> tuple[Array, Array]:
+    def pooled(self) -> tuple[Array, Array]:
         nodes, weights = (part.ravel() for part in self._probe_rules)
         nodes, weights = lanczos.condensed(nodes, weights / self.probes, self.steps)
         return nodes.clip(*self.interval), weights
@@ -172,19 +172,19 @@ class Lanczos:
     @cached_property
     def _projection(self) -> Array:
         """The matrix that maps f at the nodes to the nearest polynomial whose trace is known."""
-        nodes, root = self._pooled[0], np.sqrt(self._pooled[1])
+        nodes, root = self.pooled[0], np.sqrt(self.pooled[1])
         return np.linalg.pinv(root[:, None] * self._polynomials(nodes), 1e-7) * root
 
     @cached_property
     def rule(self) -> tuple[Array, Array]:
-        nodes, weights = self._pooled
+        nodes, weights = self.pooled
         shortfall = self._traces - weights @ self._polynomials(nodes)
         adjusted = weights + shortfall @ self._projection
         return nodes, adjusted * (self.network.n / adjusted.sum())
 
     @property
     def density(self) -> tuple[Array, Array]:
-        return replace(self, steps=80, probes=_BLOCK)._pooled
+        return replace(self, steps=80, probes=_BLOCK).pooled
 
     @cached_property
     def _block_rules(self) -> list[tuple[Array, Array]]:
@@ -214,7 +214,7 @@ class Lanczos:
         The first is the change over the last quarter of the Lanczos steps. The second has a row per
         probe, scaled so that their root mean square is a 99% bound on the rule's error.
         """
-        nodes, weights = self._pooled
+        nodes, weights = self.pooled
         at_nodes = integrand.trace(nodes)
         shorter, their_weights = lanczos.condensed(nodes, weights, self._fewer_steps)
         change = weights @ at_nodes - their_weights @ integrand.trace(shorter)

@@ -1,1 +1,1 @@
-"""Prior distributions: the families, reading what a user wrote, the defaults and the joint prior."""
+"""Priors: the families, reading what a user wrote, the defaults and the joint prior."""

@@ -46,7 +46,7 @@ def plot_study(table: pd.DataFrame, labels: list[str], baseline: Any, axes: Any)
     return panel_axes[0].figure
 
 
-def plot_across(table: pd.DataFrame, axes: Any) -> Any:
+def plot_by_quantile(table: pd.DataFrame, axes: Any) -> Any:
     """Plot against tau. `table` is indexed by (tau, parameter): an estimate, `lower`, `upper`."""
     groups = table.groupby(level="parameter", sort=False)
     panel_axes = panels(len(groups), axes)

@@ -205,4 +205,4 @@ def compare(posteriors: Mapping[str, Posterior], by: str = "loo") -> pd.DataFram
             "compare takes a dict of posteriors by name, like {'lag': model.sample()}."
         )
     # This function is the one part of Posterior's interface that cannot be a method.
-    return ranking({name: post._sampled for name, post in posteriors.items()}, by)
+    return ranking({name: post._sampled for name, post in posteriors.items()}, by)  # noqa: SLF001

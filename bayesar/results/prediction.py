@@ -88,8 +88,8 @@ def checks(
     table = pd.DataFrame(rows, ["observed", "replicated", "lower", "upper", "p_value"]).T
     surprising = table.index[np.minimum(table.p_value, 1 - table.p_value) < _SURPRISING]
     notes = [
-        f"From {count_of(outcome.draws):,} replicates. p_value is the share of them at or above the "
-        "observed value, so one near 0 or 1 shows a misfit.",
+        f"From {count_of(outcome.draws):,} replicates. p_value is the share of them at or above "
+        "the observed value, so one near 0 or 1 shows a misfit.",
         f"The model does not reproduce: {'; '.join(surprising)}."
         if len(surprising)
         else "The model reproduces all of these.",

@@ -17,8 +17,8 @@ import numpy as np
 from bayesar.draws import Draws, by_label
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.curve import Curve, evaluate_one
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.curve import LogDetCurve, evaluate_one
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.parallel import with_progress
 from bayesar.linalg.spectral import Eigen, Integrand, Spectral
 from bayesar.priors.joint import JointPrior
@@ -31,7 +31,7 @@ class Likelihood:
     """A model's log-likelihood, less the log-determinants of I - rho W and I - lam M."""
 
     #: The parameters that add a log-determinant, each with the engine that computes it.
-    engines: Mapping[str, Engine]
+    engines: Mapping[str, LogDetEngine]
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         """Return the value, constants included, and its gradient as a new array."""
@@ -131,7 +131,7 @@ class LogPosterior:
 
     prior: JointPrior
     likelihood: Likelihood
-    curves: Mapping[str, Curve]
+    curves: Mapping[str, LogDetCurve]
     transforms: Sequence[Transform] = ()
     #: How many latent values follow the parameters. The likelihood includes their density.
     latents: int = 0

@@ -99,5 +99,5 @@ def first_guess(
                 np.clip(x[j], interval.low + margin, interval.high - margin)
             )
             slope = np.exp(interval.constrain(x[j])[1])
-            root[j] *= (1 if interval.low > -np.inf else -1) / max(slope, sd)
+            root[j] *= (1 if interval.low > -np.inf else -1) / max(float(slope), sd)
     return LaplaceApproximation(x, root)

@@ -15,7 +15,7 @@ from bayesar.draws import Draws, by_label, thinned
 from bayesar.errors import InputError, warn
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.priors.joint import JointPrior
 from bayesar.sampling.density import Likelihood, LogPosterior
@@ -69,7 +69,7 @@ class ModeSearch:
     """The distinct modes, the largest first, and the likelihood as it was refined near them."""
 
     likelihood: Likelihood
-    curves: dict[str, Curve]
+    curves: dict[str, LogDetCurve]
     modes: list[Mode]
 
     def accuracy(self, draws: Draws) -> Accuracy:
@@ -101,7 +101,7 @@ class LaplaceSampler:
         likelihood = self.likelihood()
         engines = likelihood.engines
 
-        def find(curves: list[Curve]) -> tuple[ModeSearch, list[WeightedPoints]]:
+        def find(curves: list[LogDetCurve]) -> tuple[ModeSearch, list[WeightedPoints]]:
             nonlocal likelihood
             search = self._search_with(likelihood, dict(zip(engines, curves, strict=True)))
             likelihood, masses = search.likelihood, []
@@ -115,7 +115,7 @@ class LaplaceSampler:
         search = refine(list(engines.values()), find, whole_if_cheap=True)[0]
         return replace(search, modes=[mode for mode in search.modes if mode.share > _LEAST_SHARE])
 
-    def _search_with(self, likelihood: Likelihood, curves: dict[str, Curve]) -> ModeSearch:
+    def _search_with(self, likelihood: Likelihood, curves: dict[str, LogDetCurve]) -> ModeSearch:
         while True:
             found, modes = (
                 self.find_modes(LogPosterior(self.prior, likelihood, curves)),
@@ -133,7 +133,7 @@ class LaplaceSampler:
         return ModeSearch(likelihood, curves, modes)
 
     @property
-    def curves(self) -> dict[str, Curve]:
+    def curves(self) -> dict[str, LogDetCurve]:
         return self.search.curves
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.sampling.diagnostics import diagnose
 from bayesar.sampling.request import Request
 
@@ -86,7 +86,7 @@ class Sampler(Protocol):
     """Explores one posterior before any draw is made, samples it, and checks the draws."""
 
     @property
-    def curves(self) -> dict[str, Curve]:
+    def curves(self) -> dict[str, LogDetCurve]:
         """The log-determinants by parameter, accurate wherever the posterior has mass."""
 
     @property

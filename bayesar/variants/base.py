@@ -13,7 +13,7 @@ from bayesar.errors import InputError, listing, warn
 from bayesar.estimation.problem import Fit, Problem
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.network import Network
 from bayesar.priors.defaults import regression_prior
 from bayesar.priors.families import Prior
@@ -167,7 +167,7 @@ class Variant:
     ) -> Self:
         """Build the variant. `spatial` has "rho", "lam" or both, and `logdet` names a method."""
         matrices = {"rho": inputs.weights["W"], "lam": inputs.weights.get("M", inputs.weights["W"])}
-        engines = {name: Engine(Network.of(matrices[name]), logdet) for name in spatial}
+        engines = {name: LogDetEngine(Network.of(matrices[name]), logdet) for name in spatial}
         return cls(inputs, Problem(inputs.X, inputs.y, engines, inputs.intercept), options, priors)
 
     def __post_init__(self) -> None:

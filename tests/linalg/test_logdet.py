@@ -5,7 +5,7 @@ from scipy import sparse
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg import factor, fill
-from bayesar.linalg.logdet import Engine, Plan
+from bayesar.linalg.logdet import LogDetEngine, Plan
 from bayesar.linalg.network import Network, forget_networks
 from bayesar.linalg.solve import Resolvent
 from bayesar.simulate import networks
@@ -89,8 +89,10 @@ def test_the_99_percent_bound_on_the_probes_error_holds_over_200_networks():
     rng, exceeded = np.random.default_rng(0), 0
     for _ in range(200):
         W = row_standardised(networks.nearest_neighbours(100, 4, rng))
-        curve = Engine(Network(W), "trace").curve(Plan(order=32, probes=16))
-        exceeded += abs(curve(0.6) - dense(W.toarray(), [0.6])[0]) > curve.drift(np.array(0.6))
+        curve = LogDetEngine(Network(W), "trace").curve(Plan(order=32, probes=16))
+        exceeded += abs(curve(0.6) - dense(W.toarray(), [0.6])[0]) > curve.cumulative_error(
+            np.array(0.6)
+        )
     assert exceeded <= 7  # More has a chance of 0.1%.
 
 
@@ -106,7 +108,7 @@ def test_a_series_that_cannot_reach_its_target_warns(monkeypatch):
 
 def test_a_curve_does_not_depend_on_what_was_computed_before():
     W = row_standardised(networks.lattice(25))
-    fresh, used = Engine(Network(W), "trace"), Engine(Network(W), "trace")
+    fresh, used = LogDetEngine(Network(W), "trace"), LogDetEngine(Network(W), "trace")
     used.curve(Plan(order=64, probes=40))
     assert np.array_equal(fresh.curve(Plan()).table, used.curve(Plan()).table)
 

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesar as bs
-from bayesar.priors.families import FAMILIES, parse
+from bayesar.priors.families import FAMILIES
 from bayesar.priors.pymc_prior import from_pymc
+from bayesar.priors.reading import parse
 from tests.cases import FORMULA, dataset, model_of
 
 

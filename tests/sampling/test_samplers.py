@@ -145,7 +145,7 @@ def test_two_modes_under_an_intercept_prior_that_tells_them_apart(prior, density
     W = standardise(networks.lattice(20))
     data = simulate(W, 0.85, -0.3, slope=0).drop(columns="z")
     flat = {"beta": "flat", "sigma": "flat"}
-    # A wide normal prior needs no approximation, and its draws can be reweighted to the other prior.
+    # A wide normal prior is handled exactly, and its draws can be reweighted to the other.
     wide = bs.SARAR("y ~ x", data, W, priors=flat | {"beta[Intercept]": "Normal(0, 100)"})
     draws = sample(wide, "direct", draws=20_000).idata.posterior
     intercept = draws["beta"].sel(beta_term="Intercept")

@@ -1,4 +1,4 @@
-"""A variant that the package does not have, in one file: SAR with a variance for each of two halves.
+"""A new variant in one file: SAR with a variance for each half of the units.
 
 It is a fair guide to what adding a model takes.
 """

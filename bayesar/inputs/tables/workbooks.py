@@ -30,7 +30,11 @@ def cells_of_sheet(file: Path, name: str | None, sought: Collection[str]) -> pd.
 
 def best_of(merits: dict[str, Any], kind: str, file: Path) -> str:
     """The first sheet or layer of the highest merit, with a warning if others are as good."""
-    best = [name for name, merit in merits.items() if merit == max(merits.values())]
+    best = [
+        name
+        for name, adjusted_log_likelihood in merits.items()
+        if adjusted_log_likelihood == max(merits.values())
+    ]
     if len(best) > 1:
         warn(
             f"{file.name} has the {kind}s {listing(best)}. The first of them was read. To choose, "

@@ -127,6 +127,8 @@ def _readings(weights: Weights, index: pd.Index, rows: Array) -> list[Numbering]
         return [usual, Numbering("in the order of the index", from_zero, "pass data.sort_index()")]
 
     readings = [Numbering("labels of the data's index", rows, by_label)]
+    if weights.ids_are_labels:
+        return readings
     if from_zero is not None:
         numbers = np.argsort(from_zero)[rows]
         # Row numbers come in order. Ids in any other order were copied from an index.

@@ -42,6 +42,8 @@ class Weights:
     default_labels: bool = False
     #: True for sources that nearly always link nearby units: libpysal, GeoDa and ArcGIS.
     from_map: bool = False
+    #: True for the example data's weights, whose ids are known to be labels and not positions.
+    ids_are_labels: bool = False
 
 
 def read_gwt(path: str | os.PathLike, values: str = "links") -> Weights:
@@ -79,7 +81,12 @@ def read_weights(W: Any, name: str = "W") -> Weights:
         matrix, ids = _from_networkx(W, name)
     else:
         matrix, ids = W, None
-    return Weights(_checked(matrix, ids, name), ids, from_map="libpysal" in library)
+    return Weights(
+        _checked(matrix, ids, name),
+        ids,
+        from_map="libpysal" in library,
+        ids_are_labels=getattr(W, "ids_are_labels", False),
+    )
 
 
 def matrix_as_given(W: Any, name: str = "W") -> sparse.csr_array:

@@ -16,7 +16,7 @@ from scipy import special
 from bayesar.errors import InputError
 from bayesar.estimation.problem import least_sum_of_squares
 from bayesar.linalg import Array
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.grid import Grid
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.priors.families import QUANTILES
@@ -77,7 +77,7 @@ class Conditional:
     def draw(
         self, cell: Array, rho: Array, sigma: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Return a row of coefficients for each cell of lam, and its log-density less a constant."""
+        """Draw a row of coefficients for each cell of lam, with its log-density less a constant."""
         mean, precision = self._mean_and_precision(cell, rho, sigma)
         z = rng.standard_normal(mean.shape)
         coefficients = _times_by_cell(self.basis, cell, mean + z / np.sqrt(precision))
@@ -100,7 +100,7 @@ def _times_by_cell(matrices: Array, cell: Array, rows: Array) -> Array:
 @dataclass(frozen=True)
 class MarginalGrid:
     regression: Regression
-    curves: Mapping[str, Curve]
+    curves: Mapping[str, LogDetCurve]
     #: The coefficients' priors, or normal approximations to them.
     priors: NormalPriors
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesar.estimation.problem import Compressed, Problem
 from bayesar.linalg import Array
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.priors.families import FLAT, NamedPrior
 from bayesar.priors.joint import JointPrior
 from bayesar.sampling.density import Likelihood
@@ -65,7 +65,7 @@ class Regression:
         coefficients = enumerate(self.prior.coefficients)
         return [j for j, own in coefficients if own.prior != FLAT and own.family != "Normal"]
 
-    def log_posterior(self, curves: Mapping[str, Curve], parameters: Array) -> Array:
+    def log_posterior(self, curves: Mapping[str, LogDetCurve], parameters: Array) -> Array:
         """Return the log of the likelihood times the prior at each row of parameters."""
         total = self.likelihood.at(parameters) + self.prior.at(parameters)
         for name, curve in curves.items():

@@ -8,11 +8,11 @@ import numpy as np
 
 from bayesar.draws import by_label
 from bayesar.errors import warn
-from bayesar.estimation.concentrated import ConcentratedLikelihood, masses_of_maxima
+from bayesar.estimation.concentrated import ConcentratedLikelihood, regions_near_maxima
 from bayesar.estimation.problem import Point
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.sampling.density import LogPosterior
 from bayesar.sampling.direct.expectation_propagation import approximate_priors
@@ -41,7 +41,7 @@ class GridSampler:
         """The proposal, and rough posteriors of the coefficients whose priors are not normal."""
         regression, engines = self.regression, self.regression.problem.engines
 
-        def fit(listed: list[Curve]) -> tuple[_Fitted, list[WeightedPoints]]:
+        def fit(listed: list[LogDetCurve]) -> tuple[_Fitted, list[WeightedPoints]]:
             curves, tilted = dict(zip(engines, listed, strict=True)), dict[int, WeightedPoints]()
             grid = MarginalGrid(regression, curves, regression.normal_priors)
             for _ in range(3 if regression.non_normal else 0):
@@ -52,7 +52,7 @@ class GridSampler:
             if len(engines) == 2 and any(curve.method != "eigen" for curve in listed):
                 # A rough log-determinant could make a second mode too low for the grid to keep.
                 likelihood = ConcentratedLikelihood(regression.problem, curves)
-                maxima = masses_of_maxima(likelihood, likelihood.maxima(), listed)
+                maxima = regions_near_maxima(likelihood, likelihood.maxima(), listed)
                 pairs = zip(masses, maxima, strict=True)
                 masses = [WeightedPoints.mixture(pair, [1, 0.2]) for pair in pairs]
             return (proposal, tilted), masses
@@ -64,7 +64,7 @@ class GridSampler:
         return self._fitted[0]
 
     @property
-    def curves(self) -> dict[str, Curve]:
+    def curves(self) -> dict[str, LogDetCurve]:
         return dict(self.proposal.main_grid.curves)
 
     @cached_property

@@ -22,7 +22,7 @@ from bayesar.estimation.problem import Fit, Problem
 from bayesar.linalg import EXACT_UP_TO, Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.factor import spectrum
-from bayesar.linalg.logdet import TOLERANCE, Engine
+from bayesar.linalg.logdet import TOLERANCE, LogDetEngine
 from bayesar.linalg.series import trace_series
 from bayesar.variants.gaussian.qmle import (
     edge_warnings,
@@ -47,7 +47,7 @@ Peak = TypeVar("Peak", bound=_Peak)
 
 @dataclass(frozen=True)
 class Truncated:
-    """The truncated series for the log-determinant, which can be called like a `Curve`."""
+    """The truncated series for the log-determinant, which can be called like a `LogDetCurve`."""
 
     traces: Array
     radius: float
@@ -58,7 +58,7 @@ class Truncated:
 
 
 @dataclass(frozen=True)
-class Cut:
+class Truncation:
     """The order at which the series was truncated, and how many SEs truncation moves rho."""
 
     order: int
@@ -86,16 +86,16 @@ class Cut:
 def without_factorising(problem: Problem) -> Problem:
     """Return the problem with an untruncated log-determinant, to compare truncations against."""
     network = problem.engines["rho"].network
-    engine = Engine(network, "eigen" if network.n <= EXACT_UP_TO else "trace")
+    engine = LogDetEngine(network, "eigen" if network.n <= EXACT_UP_TO else "trace")
     return replace(problem, engines={"rho": engine})
 
 
 def cut_series(
-    engine: Engine,
+    engine: LogDetEngine,
     order: int | None,
     whole: tuple[float, float, Accuracy],
     peak_with: Callable[[Truncated], Peak],
-) -> tuple[Peak, Cut]:
+) -> tuple[Peak, Truncation]:
     """Choose the order, unless it is given, and return the maximum at that order.
 
     `whole` holds rho, its standard error and their accuracy under the untruncated series.
@@ -111,7 +111,7 @@ def cut_series(
     shifts = {m: abs(peak.rho - rho) / sd + accuracy.shift for m, peak in peaks.items()}
     admissible = [m for m in peaks if shifts[m] <= TOLERANCE["trace"]] or [max(peaks)]
     chosen = min(admissible, key=lambda m: -2 * peaks[m].height + m * np.log(n))
-    return peaks[chosen], Cut(chosen, shifts[chosen], order is None)
+    return peaks[chosen], Truncation(chosen, shifts[chosen], order is None)
 
 
 def fit_amle(
@@ -130,7 +130,7 @@ def fit_amle(
     return cut.noted(Fit(point, covariance, warnings=edge_warnings(problem, point)))
 
 
-def _power_traces(engine: Engine, order: int, probes: int) -> Array:
+def _power_traces(engine: LogDetEngine, order: int, probes: int) -> Array:
     """Return tr(A^k) for k = 1, ..., order, with A = W / radius."""
     network = engine.network
     if engine.method == "eigen":

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bayesar.estimation.multipliers import Multipliers
+from bayesar.estimation.multipliers import ScoreMatrices
 from bayesar.estimation.problem import Point, Problem
 from bayesar.estimation.sandwich import Standardised
 from bayesar.linalg import Array
@@ -39,8 +39,8 @@ class Moments:
         return Standardised(self.problem, self.point)
 
     @cached_property
-    def multipliers(self) -> Multipliers:
-        return Multipliers(self.problem, self.point, self.order)
+    def multipliers(self) -> ScoreMatrices:
+        return ScoreMatrices(self.problem, self.point, self.order)
 
     @cached_property
     def diagonals(self) -> dict[str, Diagonal]:

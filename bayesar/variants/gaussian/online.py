@@ -19,8 +19,8 @@ from scipy import linalg, sparse
 
 from bayesar.errors import InputError
 from bayesar.estimation.descent import Descent, pilot_first
-from bayesar.estimation.equations import Terms
-from bayesar.estimation.working import Working
+from bayesar.estimation.equations import ScoreTerms
+from bayesar.estimation.working import WorkingCoordinates
 from bayesar.linalg import Array
 from bayesar.linalg.qr import independent_columns, least_squares, r_factor
 
@@ -52,11 +52,11 @@ def columns_for(
 
 
 @dataclass
-class Online:
+class OnlineFit:
     """The state of a streaming fit, in theta = (working coefficients, s, working sigma2)."""
 
     kind: str
-    working: Working
+    working: WorkingCoordinates
     #: For 2SLS, the indices of the instruments in use, and the running R factor of those and Wy.
     instruments: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     first_stage: Array = field(default_factory=lambda: np.zeros((0, 1)))
@@ -65,8 +65,8 @@ class Online:
     descent: Descent = field(init=False)
 
     @staticmethod
-    def start(kind: str, batch: Batch, replicates: int, rng: np.random.Generator) -> "Online":
-        self, p = Online(kind, Working.of(batch.Z)), batch.Z.shape[1] - 2
+    def start(kind: str, batch: Batch, replicates: int, rng: np.random.Generator) -> "OnlineFit":
+        self, p = OnlineFit(kind, WorkingCoordinates.of(batch.Z)), batch.Z.shape[1] - 2
         if kind == "2sls":
             assert batch.more is not None
             self.instruments = np.array(independent_columns(r_factor([batch.more])), dtype=int)
@@ -77,7 +77,7 @@ class Online:
                     "nothing to them. Add a covariate that varies between neighbours, or use 'sgd'."
                 )
         terms_at = self._terms_function(batch)
-        pilot, rest = pilot_first((batch.Z @ self.working.turn)[:, :p], p + 2, rng)
+        pilot, rest = pilot_first((batch.Z @ self.working.transform)[:, :p], p + 2, rng)
         theta = self._solve_pilot(lambda anchor: terms_at(pilot, anchor), p, batch.radius)
         self.descent = Descent.start(terms_at(pilot, theta), theta, replicates, rng)
         self._descend(batch, terms_at, rest)
@@ -101,7 +101,7 @@ class Online:
             g, square = batch.traces(_clip_to_stable(s, batch.radius))
             self.between += float(len(batch.Z) * square - g**2 * batch.shares @ batch.shares)
 
-    def _solve_pilot(self, terms_at: Callable[[Array], Terms], p: int, radius: float) -> Array:
+    def _solve_pilot(self, terms_at: Callable[[Array], ScoreTerms], p: int, radius: float) -> Array:
         """Solve the pilot sample's equations by Newton's method, within the stable interval."""
         theta = np.append(np.zeros(p + 1), 1.0)
         with suppress(np.linalg.LinAlgError):
@@ -120,17 +120,17 @@ class Online:
             "interval. Check the model and the weights with the method 'qmle'."
         )
 
-    def _terms_function(self, batch: Batch) -> Callable[[Array, Array], Terms]:
-        Z, kind = batch.Z @ self.working.turn, self.kind
+    def _terms_function(self, batch: Batch) -> Callable[[Array, Array], ScoreTerms]:
+        Z, kind = batch.Z @ self.working.transform, self.kind
         other = Z if batch.more is None else batch.more
         if kind == "sem":
-            other = other @ self.working.turn
+            other = other @ self.working.transform
         elif kind == "2sls":
             seen = np.column_stack([other[:, self.instruments], Z[:, -2]])
             R = self.first_stage = r_factor([np.vstack([self.first_stage, seen])])
             other = seen[:, :-1] @ least_squares(R[:, :-1], R[:, -1])
 
-        def terms_at(units: Array, anchor: Array) -> Terms:
+        def terms_at(units: Array, anchor: Array) -> ScoreTerms:
             beta, s, sigma2 = anchor[:-2], anchor[-2], anchor[-1]
             data, size = Z[units], len(anchor)
             if kind == "sem":  # The error is bilinear. Linearised, it has the form of SAR's.
@@ -150,18 +150,18 @@ class Online:
                 g, slope = batch.traces(s := _clip_to_stable(s, batch.radius))
                 directions[:, 2, -2] = batch.shares[units]
                 rows[:, 2, -3:] = -sigma2 * slope, -g, sigma2 * slope * s
-            return Terms(directions, rows)
+            return ScoreTerms(directions, rows)
 
         return terms_at
 
     @property
     def first_stage_F(self) -> float:
-        lags = self.first_stage[len(self.working.turn) - 2 : -1, -1]
+        lags = self.first_stage[len(self.working.transform) - 2 : -1, -1]
         return float(np.mean(lags**2) / self.first_stage[-1, -1] ** 2 * self.descent.count)
 
-    def back(self) -> tuple[Array, Array]:
+    def to_original(self) -> tuple[Array, Array]:
         """Return (A, b) such that A @ theta + b is (s, beta, sigma2)."""
-        A, b = self.working.back()
+        A, b = self.working.to_original()
         return linalg.block_diag(A, self.working.sd**2), np.append(b, 0)
 
     def neighbours_covariance(self) -> Array:

@@ -13,19 +13,19 @@ import numpy as np
 from scipy import linalg
 
 from bayesar.errors import unknown
-from bayesar.estimation.concentrated import ConcentratedLikelihood, Maximum, masses_of_maxima
-from bayesar.estimation.multipliers import Multipliers
+from bayesar.estimation.concentrated import ConcentratedLikelihood, Maximum, regions_near_maxima
+from bayesar.estimation.multipliers import ScoreMatrices
 from bayesar.estimation.problem import Fit, Point, Problem
 from bayesar.estimation.sandwich import Errors, Standardised
 from bayesar.estimation.search import at_edge
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.linalg.probes import Traces
 
 _COVARIANCES: dict[str, Errors] = {"information": "normal", "sandwich": "iid"}
-CLOSE_RIVAL = 10.0  # Warn of a second local maximum within this much log-likelihood.
+CLOSE_MAXIMUM_GAP = 10.0  # Warn of a second local maximum within this much log-likelihood.
 
 
 def maximise(
@@ -34,13 +34,13 @@ def maximise(
     """Find the likelihood's local maxima, refining the log-determinants around them."""
 
     def search(
-        curves: list[Curve],
+        curves: list[LogDetCurve],
     ) -> tuple[tuple[list[Maximum], ConcentratedLikelihood], list[WeightedPoints]]:
         likelihood = ConcentratedLikelihood(
             problem, dict(zip(problem.engines, curves, strict=True)), correction
         )
         maxima = likelihood.maxima()
-        return (maxima, likelihood), masses_of_maxima(likelihood, maxima, curves)
+        return (maxima, likelihood), regions_near_maxima(likelihood, maxima, curves)
 
     found, _, accuracy = refine(list(problem.engines.values()), search)
     return *found, accuracy
@@ -50,7 +50,7 @@ def fit_qmle(problem: Problem, cov: str = "information", seed: int = 0) -> Fit:
     errors = errors_for(cov)
     maxima, _, accuracy = maximise(problem)
     point = problem.point(maxima[0].rho, maxima[0].lam)
-    notes, warnings = rivals(problem, maxima)
+    notes, warnings = report_other_maxima(problem, maxima)
     return Fit(
         point,
         partial(likelihood_covariance, problem, point, errors, seed),
@@ -76,7 +76,7 @@ def edge_warnings(problem: Problem, point: Point, only: str | None = None) -> li
     ]
 
 
-def rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list[str]]:
+def report_other_maxima(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list[str]]:
     """Return notes on the other local maxima, and warnings for those nearly as high as the best."""
     notes: list[str] = []
     warnings: list[str] = []
@@ -85,7 +85,7 @@ def rivals(problem: Problem, maxima: Sequence[Maximum]) -> tuple[list[str], list
         gap = maxima[0].height - other.height
         text = f"The likelihood has another local maximum at {place}, "
         text += f"{'lower' if gap > 0 else 'higher'} by about {abs(gap):.3g}."
-        if gap < CLOSE_RIVAL:
+        if gap < CLOSE_MAXIMUM_GAP:
             warnings.append(f"{text} Standard errors ignore that mode; sample() looks at both.")
         else:
             notes.append(text)
@@ -96,7 +96,7 @@ def likelihood_covariance(
     problem: Problem, point: Point, errors: Errors, seed: int
 ) -> tuple[Array, float]:
     """Return the inverse expected information, or for non-normal errors the sandwich covariance."""
-    at, multipliers = Standardised(problem, point), Multipliers(problem, point)
+    at, multipliers = Standardised(problem, point), ScoreMatrices(problem, point)
     k, p = len(problem.engines), problem.p
     # When y has a large mean, the mean lag is nearly collinear with the intercept. So project X out
     # of it before inverting, and undo that afterwards.

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from bayesar.estimation.multipliers import Multipliers
+from bayesar.estimation.multipliers import ScoreMatrices
 from bayesar.estimation.problem import Compressed, Fit, Point, Problem, least_sum_of_squares
 from bayesar.estimation.sandwich import Standardised
 from bayesar.estimation.search import highest
@@ -59,7 +59,7 @@ def _minimise(problem: Problem) -> Point:
 
 def _covariance(problem: Problem, point: Point, improved: bool, seed: int) -> tuple[Array, float]:
     """With P = SS', the scores (3.1) are e'(PG + SW')e + (P mu)'e, (PQ)'e and e'Pe."""
-    at, ops = Standardised(problem, point), Multipliers(problem, point)
+    at, ops = Standardised(problem, point), ScoreMatrices(problem, point)
     n, p = problem.n, problem.p
     squares = np.square(problem.engines["rho"].network.W.data).sum()
     S, ST = partial(ops.shift, "rho"), partial(ops.shift, "rho", transpose=True)

@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from bayesar.estimation.multipliers import Multipliers
+from bayesar.estimation.multipliers import ScoreMatrices
 from bayesar.estimation.problem import Fit, Point, Problem
 from bayesar.estimation.sandwich import Errors, Standardised
 from bayesar.linalg import Array
@@ -91,7 +91,7 @@ def vertex_warning(name: str) -> str:
 
 def first_step(instruments: Instruments, at: Standardised) -> tuple[Array, Array]:
     """Return vectors b, and the influence of b'e on the unfiltered 2SLS estimate of (rho, beta)."""
-    vectors = Multipliers(at.problem, at.point).unshift("lam", instruments.basis, transpose=True)
+    vectors = ScoreMatrices(at.problem, at.point).unshift("lam", instruments.basis, transpose=True)
     problem = at.problem
     slopes = np.column_stack([problem.Wy / at.point.sigma, at.unfiltered_Q])
     return vectors, instruments.influence(slopes)

@@ -9,11 +9,11 @@ import numpy as np
 
 from bayesar.errors import unknown, whole_number
 from bayesar.estimation.descent import Descent
-from bayesar.estimation.equations import return_shares
+from bayesar.estimation.equations import trace_shares
 from bayesar.estimation.problem import Fit, Point, Problem
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.variants.gaussian.online import Batch, Online, columns_for
+from bayesar.variants.gaussian.online import Batch, OnlineFit, columns_for
 from bayesar.variants.gaussian.qmle import maximise
 from bayesar.variants.gaussian.two_stage import Instruments
 
@@ -22,7 +22,7 @@ _MOST_REPLICATES = 10_000
 _MOST_DISTANCE = 3.0  # Warn if SGD ends this many standard errors from the root of its equations.
 
 
-def checked(replicates: int, intervals: str) -> int:
+def check_bootstrap_options(replicates: int, intervals: str) -> int:
     """Validate both options, and return the number of replicates."""
     if not isinstance(intervals, str) or intervals not in _INTERVALS:
         raise unknown("kind of intervals", intervals, _INTERVALS)
@@ -32,11 +32,11 @@ def checked(replicates: int, intervals: str) -> int:
 def fit_sgd(
     problem: Problem, replicates: int = 200, intervals: str = "dependent", seed: int = 0
 ) -> Fit:
-    online, accuracy = one_pass(problem, checked(replicates, intervals), seed)
+    online, accuracy = one_pass(problem, check_bootstrap_options(replicates, intervals), seed)
     return replace(online_fit(online, intervals), accuracy=accuracy)
 
 
-def one_pass(problem: Problem, replicates: int, seed: int) -> tuple[Online, Accuracy]:
+def one_pass(problem: Problem, replicates: int, seed: int) -> tuple[OnlineFit, Accuracy]:
     ((name, engine),) = problem.engines.items()
     network, kind = engine.network, "sar" if name == "rho" else "sem"
     # G_ii comes from the log-determinant, which is made accurate where the likelihood peaks.
@@ -44,31 +44,34 @@ def one_pass(problem: Problem, replicates: int, seed: int) -> tuple[Online, Accu
     curve: Any = likelihood.logdets[name]
     batch = Batch(
         *columns_for(kind, problem.X, problem.y, network.W, problem.intercept),
-        return_shares(network),
+        trace_shares(network),
         lambda s: (-float(curve(s, 1)) / problem.n, -float(curve(s, 2)) / problem.n),
         network.radius,
     )
-    return Online.start(kind, batch, replicates, np.random.default_rng(seed)), accuracy
+    return OnlineFit.start(kind, batch, replicates, np.random.default_rng(seed)), accuracy
 
 
 def fit_2sls_sgd(
     problem: Problem, replicates: int = 200, intervals: str = "dependent", seed: int = 0
 ) -> Fit:
     """Fit 2SLS by SGD. Its scores are uncorrelated between units, so `intervals` has no effect."""
-    replicates, instruments = checked(replicates, intervals), Instruments.of(problem)
+    replicates, instruments = (
+        check_bootstrap_options(replicates, intervals),
+        Instruments.of(problem),
+    )
     network = problem.engines["rho"].network
     columns = columns_for("2sls", problem.X, problem.y, network.W, problem.intercept)
     batch = Batch(*columns, np.ones(problem.n), lambda _: (0.0, 0.0), network.radius)
     fit = online_fit(
-        Online.start("2sls", batch, replicates, np.random.default_rng(seed)), intervals
+        OnlineFit.start("2sls", batch, replicates, np.random.default_rng(seed)), intervals
     )
     fit.notes.extend(instruments.notes)
     fit.warnings.extend(instruments.warnings)
     return fit
 
 
-def online_fit(online: Online, intervals: str) -> Fit:
-    (A, b), more = online.back(), online.neighbours_covariance()
+def online_fit(online: OnlineFit, intervals: str) -> Fit:
+    (A, b), more = online.to_original(), online.neighbours_covariance()
     values = A @ online.descent.averages[:, 0] + b
     rho, lam = (0.0, values[0]) if online.kind == "sem" else (values[0], 0.0)
     point = Point(rho, lam, values[1:-1], values[-1])

@@ -9,9 +9,9 @@ between neighbours' scores, as in `gaussian.online`.
 import numpy as np
 
 from bayesar.errors import InputError
-from bayesar.estimation.equations import return_shares
+from bayesar.estimation.equations import trace_shares
 from bayesar.linalg import Array
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.priors.joint import JointPrior
 from bayesar.sampling.transforms import usual_transforms
 from bayesar.variants.quantile.density import QuantileLikelihood
@@ -21,7 +21,7 @@ _NARROWEST = 0.05  # Of the unadjusted variance, in any direction.
 
 
 def sandwich_adjusted(
-    likelihood: QuantileLikelihood, prior: JointPrior, logdet: Curve, parameters: Array
+    likelihood: QuantileLikelihood, prior: JointPrior, logdet: LogDetCurve, parameters: Array
 ) -> Array:
     """Stretch rows of parameters about their mean, on the real line so that they keep in bounds."""
     if len(parameters) < (least := 10 * parameters.shape[1]):
@@ -51,11 +51,11 @@ def sandwich_adjusted(
 
 
 def _score_variance(
-    likelihood: QuantileLikelihood, logdet: Curve, at: Array, jacobian: Array
+    likelihood: QuantileLikelihood, logdet: LogDetCurve, at: Array, jacobian: Array
 ) -> Array:
     (rho, sigma), errors = at[-2:], likelihood.errors(at)[0]
     n, slopes = len(errors), likelihood.slopes(errors, sigma)
-    diagonal = -logdet(rho, 1) / n * return_shares(likelihood.engines["rho"].network)
+    diagonal = -logdet(rho, 1) / n * trace_shares(likelihood.engines["rho"].network)
     scores = np.vstack([-likelihood.errors.regressors * slopes, (-slopes * errors - 1) / sigma])
     scores[-2] -= diagonal
     between_neighbours = -logdet(rho, 2) - diagonal @ diagonal

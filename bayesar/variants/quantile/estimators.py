@@ -20,11 +20,11 @@ from scipy import optimize
 
 from bayesar.errors import InputError
 from bayesar.estimation.descent import Descent, pilot_first
-from bayesar.estimation.equations import Terms, between_neighbours, widened
+from bayesar.estimation.equations import ScoreTerms, between_neighbours, widened
 from bayesar.estimation.problem import Fit, Point, Problem
-from bayesar.estimation.working import Working
+from bayesar.estimation.working import WorkingCoordinates
 from bayesar.linalg import Array
-from bayesar.variants.gaussian.sgd import bootstrap_fit, checked
+from bayesar.variants.gaussian.sgd import bootstrap_fit, check_bootstrap_options
 from bayesar.variants.gaussian.two_stage import Instruments
 from bayesar.variants.quantile.regression import quantile_fit
 
@@ -39,12 +39,12 @@ class QuantileProblem:
     tau: float
 
     @cached_property
-    def working(self) -> Working:
-        return Working.of(self.lag.Z)
+    def working(self) -> WorkingCoordinates:
+        return WorkingCoordinates.of(self.lag.Z)
 
     @cached_property
     def Z(self) -> Array:
-        return self.lag.Z @ self.working.turn
+        return self.lag.Z @ self.working.transform
 
     @cached_property
     def instruments(self) -> Instruments:
@@ -64,7 +64,7 @@ class Method:
     """An estimator's solver and equations. theta starts with the working coefficients and rho."""
 
     solve: Callable[[QuantileProblem, Units], Array]
-    terms: Callable[[QuantileProblem, Units, Array], Terms]
+    terms: Callable[[QuantileProblem, Units, Array], ScoreTerms]
     instrumented: bool = True
     #: Whether each score is a function of its own unit's error alone.
     independent: bool = False
@@ -74,9 +74,9 @@ def _one_stage(problem: QuantileProblem, units: Units) -> Array:
     return quantile_fit(problem.Z[units, :-1], problem.Z[units, -1], problem.tau)
 
 
-def _one_stage_terms(problem: QuantileProblem, units: Units, _: Array) -> Terms:
+def _one_stage_terms(problem: QuantileProblem, units: Units, _: Array) -> ScoreTerms:
     Z = problem.Z[units, None]
-    return Terms(Z[..., :-1], Z * np.append(-np.ones(problem.lag.p + 1), 1), problem.tau)
+    return ScoreTerms(Z[..., :-1], Z * np.append(-np.ones(problem.lag.p + 1), 1), problem.tau)
 
 
 def _two_stages(problem: QuantileProblem, units: Units) -> Array:
@@ -91,7 +91,7 @@ def _two_stages(problem: QuantileProblem, units: Units) -> Array:
     return np.concatenate([beta, [rho], second, first])
 
 
-def _two_stage_terms(problem: QuantileProblem, units: Units, anchor: Array) -> Terms:
+def _two_stage_terms(problem: QuantileProblem, units: Units, anchor: Array) -> ScoreTerms:
     Z, H, p = problem.Z[units], problem.H[units], problem.lag.p
     second, first = slice(p + 1, 2 * p + 1), slice(2 * p + 1, len(anchor))
     X, rho, fitted = Z[:, :-2], anchor[p], H @ anchor[first]
@@ -101,7 +101,7 @@ def _two_stage_terms(problem: QuantileProblem, units: Units, anchor: Array) -> T
     rows[..., :-1] = -directions
     rows[:, 0, p], rows[:, 1, first] = -Z[:, -2], -rho * H
     rows[..., -1] = np.column_stack([Z[:, -1], Z[:, -1] + rho * fitted, Z[:, -2]])
-    return Terms(directions, rows, problem.tau)
+    return ScoreTerms(directions, rows, problem.tau)
 
 
 def _ivqr(problem: QuantileProblem, _: Units) -> Array:
@@ -130,7 +130,7 @@ def _ivqr(problem: QuantileProblem, _: Units) -> Array:
     return np.append(quantile_fit(Z[:, :-2], Z[:, -1] - rho * Z[:, -2], problem.tau), rho)
 
 
-def _ivqr_terms(problem: QuantileProblem, units: Units, anchor: Array) -> Terms:
+def _ivqr_terms(problem: QuantileProblem, units: Units, anchor: Array) -> ScoreTerms:
     directions = np.column_stack([problem.Z[:, :-2], problem.fitted_lag])[units, None]
     return replace(_one_stage_terms(problem, units, anchor), directions=directions)
 
@@ -142,7 +142,7 @@ _IVQR = Method(_ivqr, _ivqr_terms, independent=True)
 
 def _exact(method: Method) -> Callable[..., Fit]:
     def fit(problem: QuantileProblem, intervals: str = "dependent") -> Fit:
-        checked(200, intervals)
+        check_bootstrap_options(200, intervals)
         theta = _solve_unless_tied(problem, method, slice(None))
         covariance = partial(_covariance, problem, method, intervals, theta)
         return _with_notes(problem, method, theta, Fit(_point(problem, theta), covariance))
@@ -164,7 +164,7 @@ def _by_sgd(method: Method) -> Callable[..., Fit]:
         problem: QuantileProblem, replicates: int = 200, intervals: str = "dependent", seed: int = 0
     ) -> Fit:
         replicates, rng, p = (
-            checked(replicates, intervals),
+            check_bootstrap_options(replicates, intervals),
             np.random.default_rng(seed),
             problem.lag.p,
         )
@@ -186,11 +186,11 @@ def _by_sgd(method: Method) -> Callable[..., Fit]:
 
 def _to_reported(problem: QuantileProblem, theta: Array) -> Array:
     """Return the matrix that maps changes in theta to changes in (rho, beta)."""
-    return problem.working.back()[0] @ np.eye(problem.lag.p + 1, len(theta))
+    return problem.working.to_original()[0] @ np.eye(problem.lag.p + 1, len(theta))
 
 
 def _point(problem: QuantileProblem, theta: Array) -> Point:
-    rho, *beta = _to_reported(problem, theta) @ theta + problem.working.back()[1]
+    rho, *beta = _to_reported(problem, theta) @ theta + problem.working.to_original()[1]
     return problem.lag.point(rho, 0.0, np.array(beta))
 
 
@@ -260,11 +260,11 @@ def _with_notes(problem: QuantileProblem, method: Method, theta: Array, fit: Fit
             )
     else:
         fit.notes.append(_BIASED)
-    fit.warnings.extend(thin_tail(problem))
+    fit.warnings.extend(few_in_tail_warning(problem))
     return replace(fit, others={}, log_likelihood=_no_likelihood)
 
 
-def thin_tail(problem: QuantileProblem) -> list[str]:
+def few_in_tail_warning(problem: QuantileProblem) -> list[str]:
     beyond = problem.lag.n * min(problem.tau, 1 - problem.tau)
     message = (
         f"Only about {beyond:.0f} units lie beyond this quantile, too few for the intervals to "

@@ -21,7 +21,11 @@ from bayesar.variants.base import Estimator, Variant
 from bayesar.variants.gaussian.qmle import fit_qmle
 from bayesar.variants.quantile.adjustment import sandwich_adjusted
 from bayesar.variants.quantile.density import QuantileLikelihood
-from bayesar.variants.quantile.estimators import QUANTILE_METHODS, QuantileProblem, thin_tail
+from bayesar.variants.quantile.estimators import (
+    QUANTILE_METHODS,
+    QuantileProblem,
+    few_in_tail_warning,
+)
 from bayesar.variants.quantile.regression import quantile_fit
 
 if TYPE_CHECKING:
@@ -51,7 +55,7 @@ class Quantile(Variant):
 
     @property
     def posterior_warnings(self) -> list[str]:
-        return thin_tail(self.estimand)
+        return few_in_tail_warning(self.estimand)
 
     @cached_property
     def _start(self) -> tuple[str, Point]:

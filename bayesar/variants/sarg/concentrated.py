@@ -106,16 +106,16 @@ class PolynomialLikelihood:
         c = np.eye(len(self.problem.basis.powers))[0]
         errors = rows @ np.append(-self.at(rho, c, logdet).beta, [-rho, 1])
         start = self.at(rho, c * (errors @ errors) / self.problem.lag.n, logdet)
-        return self.climb(start, tolerance, logdet)
+        return self.maximise_from(start, tolerance, logdet)
 
-    def climb(
+    def maximise_from(
         self, place: ProfilePoint, tolerance: float = 1e-10, fixed: Sequence[float] | None = None
     ) -> ProfilePoint:
         """Maximise by Newton's method, subject to rho's bounds and the positivity constraints.
 
         To hold rho fixed, pass its log-determinant and two derivatives as `fixed`.
         """
-        constraints = linalg.block_diag([[1], [-1]], self.problem.basis.walls)
+        constraints = linalg.block_diag([[1], [-1]], self.problem.basis.constraints)
         for count in range(_MOST_STEPS):
             if fixed:  # Fisher scoring starts well, but converges slowly under a poor model.
                 curvature = place.expected if count < 2 else place.observed
@@ -130,7 +130,7 @@ class PolynomialLikelihood:
                 if (predicted_gain := length * place.gradient @ step) < tolerance:
                     return place
                 c = place.c + length * step[1:]
-                if (self.problem.basis.walls @ c).min() > -FLOOR * c[0] / 2:
+                if (self.problem.basis.constraints @ c).min() > -FLOOR * c[0] / 2:
                     trial = self.at(place.rho + length * step[0], c, fixed)
                     if trial.height > place.height + predicted_gain / 10:
                         break
@@ -143,23 +143,23 @@ class PolynomialLikelihood:
         """Return the profile likelihood on a grid of rho."""
         return [self.given(rho * self._limit) for rho in _GRID]
 
-    def merit(self, place: ProfilePoint) -> float:
+    def adjusted_log_likelihood(self, place: ProfilePoint) -> float:
         """Return the log-likelihood, minus the possible spurious gain if p is on its floor."""
         return place.height - _FLOOR_GAIN * self.problem.basis.on_floor(place.c)
 
     def maxima(self, profile: Sequence[ProfilePoint]) -> list[ProfilePoint]:
-        """Return the distinct local maxima reached from a profile, by decreasing `merit`."""
+        """Return the distinct local maxima that a profile leads to, with the highest first."""
         basis, found = self.problem.basis, []
         for k, start in enumerate(profile):
             ahead = k + (1 if start.gradient[0] > 0 else -1)
             other = profile[ahead] if 0 <= ahead < len(profile) else None
             if other is None or other.height <= start.height:
-                found.append(self.climb(start))
+                found.append(self.maximise_from(start))
                 if basis.on_floor(found[-1].c):
                     # A flatter start can find an interior maximum that Fisher scoring overshot.
                     flatter = found[-1].c * np.append(1, np.full(len(start.c) - 1, 0.8))
-                    found.append(self.climb(self.at(found[-1].rho, flatter)))
-        found.sort(key=self.merit, reverse=True)
+                    found.append(self.maximise_from(self.at(found[-1].rho, flatter)))
+        found.sort(key=self.adjusted_log_likelihood, reverse=True)
         distinct: list[ProfilePoint] = []
         for place in found:
             if all(abs(place.rho - kept.rho) > 0.5 * kept.rho_sd for kept in distinct):
@@ -184,23 +184,26 @@ def integrand(basis: Basis, rho: Array, beta: Array, c: Array, spread: float = 1
     )
 
 
-def _inverse_root(curvature: Array, yardstick: Array) -> Array:
+def _inverse_root(curvature: Array, metric: Array) -> Array:
     """Return B with B B' the inverse of the curvature, made positive definite if it is not."""
-    values, vectors = linalg.eigh(curvature, yardstick, check_finite=False)
+    values, vectors = linalg.eigh(curvature, metric, check_finite=False)
     return vectors / np.sqrt(np.maximum(np.abs(values), 1e-3))
 
 
-def _project(target: Array, walls: Array, room: Array) -> Array:
-    """Return the u nearest to `target` that satisfies walls @ u + room >= 0.
+def _project(target: Array, constraints: Array, room: Array) -> Array:
+    """Return the u nearest to `target` that satisfies constraints @ u + room >= 0.
 
     This uses Lawson and Hanson's reduction to non-negative least squares.
     """
-    lengths = np.maximum(np.linalg.norm(walls, axis=1), 1e-150)
-    walls, room = walls / lengths[:, None], room / lengths
-    excess = -(walls @ target + np.maximum(room, 0))
+    lengths = np.maximum(np.linalg.norm(constraints, axis=1), 1e-150)
+    constraints, room = constraints / lengths[:, None], room / lengths
+    excess = -(constraints @ target + np.maximum(room, 0))
     if (worst := excess.max()) <= 0:
         return target
     near = excess > -np.linalg.norm(target)  # The solution is no further from target than zero is.
-    system, last = np.vstack([walls[near].T, excess[near] / worst]), np.eye(len(target) + 1)[-1]
-    residual = system @ optimize.nnls(system, last, maxiter=50 * len(walls))[0] - last
+    system, last = (
+        np.vstack([constraints[near].T, excess[near] / worst]),
+        np.eye(len(target) + 1)[-1],
+    )
+    residual = system @ optimize.nnls(system, last, maxiter=50 * len(constraints))[0] - last
     return target - worst * residual[:-1] / residual[-1]

@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesar.draws import Draws, count_of
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.spectral import Integrand, Spectral, on_common_nodes
 from bayesar.sampling.density import LOG_2PI, LinearErrors, SpectralLikelihood
 from bayesar.variants.sarg.concentrated import integrand
@@ -27,7 +27,7 @@ class SARgLikelihood(SpectralLikelihood):
     """The last parameters are the thetas."""
 
     spectral: Spectral
-    engines: Mapping[str, Engine]
+    engines: Mapping[str, LogDetEngine]
     basis: Basis
     #: The labels of the coefficients.
     labels: Sequence[str]

@@ -26,8 +26,8 @@ class Basis:
     powers: tuple[int, ...]
     #: theta = to_theta @ c.
     to_theta: Array
-    #: Linear constraints: walls @ c >= 0 keeps p above the floor on the whole spectral interval.
-    walls: Array
+    #: If constraints @ c >= 0, then p is above the floor on the whole spectral interval.
+    constraints: Array
 
     @staticmethod
     def of(spectral: Spectral, powers: tuple[int, ...]) -> "Basis":
@@ -42,9 +42,9 @@ class Basis:
             raise _unidentified(powers, int(lost.argmax()))
         to_theta = linalg.solve_triangular(R, np.diag(np.sign(np.diag(R))))
         scale = np.sqrt(weights @ nodes**2 / weights.sum())
-        constraints = _bernstein(spectral.interval, scale, powers) @ to_theta
-        constraints[:, 0] -= FLOOR
-        return Basis(powers, to_theta, constraints)
+        rows = _bernstein(spectral.interval, scale, powers) @ to_theta
+        rows[:, 0] -= FLOOR
+        return Basis(powers, to_theta, rows)
 
     @property
     def labels(self) -> list[str]:
@@ -62,7 +62,7 @@ class Basis:
         return self.from_theta(np.array([values[label] for label in self.labels]))
 
     def on_floor(self, c: Array) -> bool:
-        return bool((self.walls @ c).min() < 0.01 * FLOOR * c[0])
+        return bool((self.constraints @ c).min() < 0.01 * FLOOR * c[0])
 
 
 def _bernstein(interval: tuple[float, float], scale: float, powers: tuple[int, ...]) -> Array:

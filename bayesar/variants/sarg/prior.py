@@ -158,8 +158,8 @@ class PolynomialPrior:
         rows = np.vstack([self.basis.to_theta, np.eye(len(self.labels))[0]])
         supports = [(prior or FLAT).support for prior in self._named]
         ends = np.array([*supports, np.square(self.sigma.interval)])
-        A = np.vstack([self.basis.walls, rows, -rows])
-        b = np.concatenate([np.zeros(len(self.basis.walls)), ends[:, 0], -ends[:, 1]])
+        A = np.vstack([self.basis.constraints, rows, -rows])
+        b = np.concatenate([np.zeros(len(self.basis.constraints)), ends[:, 0], -ends[:, 1]])
         return A[np.isfinite(b)], b[np.isfinite(b)]
 
     def inside(self, c: Array) -> Array:

@@ -16,12 +16,17 @@ from bayesar.estimation.sandwich import Errors
 from bayesar.estimation.search import SCAN
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.factor import sparse_lu
-from bayesar.linalg.logdet import Engine, WeightedPoints
+from bayesar.linalg.logdet import LogDetEngine, WeightedPoints
 from bayesar.linalg.spectral import Lanczos
 from bayesar.variants.gaussian.amle import Truncated, cut_series, without_factorising
-from bayesar.variants.gaussian.qmle import CLOSE_RIVAL, edge_warnings, errors_for, rivals
+from bayesar.variants.gaussian.qmle import (
+    CLOSE_MAXIMUM_GAP,
+    edge_warnings,
+    errors_for,
+    report_other_maxima,
+)
 from bayesar.variants.sarg.concentrated import (
     PolynomialLikelihood,
     PolynomialProblem,
@@ -46,7 +51,7 @@ class Search:
         """Find the maxima. `also` gives other rhos where the log-determinant must be accurate."""
         engine = problem.lag.engines["rho"]
 
-        def search_on(curves: list[Curve]) -> tuple[tuple, list[WeightedPoints]]:
+        def search_on(curves: list[LogDetCurve]) -> tuple[tuple, list[WeightedPoints]]:
             nonlocal problem
             while True:
                 likelihood = PolynomialLikelihood(problem, curves[0])
@@ -55,14 +60,19 @@ class Search:
                     problem.spectral,
                 )
                 for place in maxima:
-                    if likelihood.merit(place) > likelihood.merit(maxima[0]) - CLOSE_RIVAL:
+                    if (
+                        likelihood.adjusted_log_likelihood(place)
+                        > likelihood.adjusted_log_likelihood(maxima[0]) - CLOSE_MAXIMUM_GAP
+                    ):
                         better = better.improved(likelihood.around(place))
                 if better is problem.spectral:
                     break
                 problem = replace(problem, spectral=better)
             limit, best = SCAN[-1] / engine.network.radius, maxima[0]
             masses = [WeightedPoints.around(place.rho, place.rho_sd, limit) for place in maxima]
-            logdet_errors = [np.ptp(curves[0].drift(np.array([best.rho, m.rho]))) for m in maxima]
+            logdet_errors = [
+                np.ptp(curves[0].cumulative_error(np.array([best.rho, m.rho]))) for m in maxima
+            ]
             gaps = np.array([place.height for place in maxima]) + logdet_errors - best.height
             shares = [*np.exp(np.minimum(gaps, 0)), *[1e-6] * len(also)]
             return (likelihood, profile, maxima), [WeightedPoints.mixture([*masses, *also], shares)]
@@ -82,7 +92,9 @@ class Search:
 def fit_sarg_qmle(problem: PolynomialProblem, cov: str = "information", seed: int = 0) -> Fit:
     errors, search = errors_for(cov), Search.of(problem)
     fit = _fit(search.problem, search.maxima[0], errors, seed)
-    notes, warnings = rivals(problem.lag, [Maximum(m.rho, 0.0, m.height) for m in search.maxima])
+    notes, warnings = report_other_maxima(
+        problem.lag, [Maximum(m.rho, 0.0, m.height) for m in search.maxima]
+    )
     return replace(
         fit,
         notes=notes,
@@ -101,7 +113,7 @@ def fit_sarg_amle(
 
     def peak_with(series: Truncated) -> ProfilePoint:
         likelihood = PolynomialLikelihood(problem, series)
-        return likelihood.climb(likelihood.at(whole.rho, whole.c))
+        return likelihood.maximise_from(likelihood.at(whole.rho, whole.c))
 
     reference = whole.rho, whole.rho_sd, search.logdet_accuracy
     peak, cut = cut_series(lag.engines["rho"], order, reference, peak_with)
@@ -133,7 +145,7 @@ def _log_likelihood(problem: PolynomialProblem, point: Point, c: Array) -> tuple
     covariance_logdet = weights @ np.log(basis.at(nodes) @ c)
     if isinstance(spectral, Lanczos) and len(c) > 1:
         seconds = {"trace": 0, "auto": 10}.get(lag.engines["rho"].method, 1000) / basis.powers[-1]
-        if seconds and Engine(spectral.network).factorises(within=seconds):
+        if seconds and LogDetEngine(spectral.network).factorises(within=seconds):
             covariance_logdet = _exact_covariance_logdet(
                 spectral.network.W, basis.powers, basis.to_theta @ c
             )

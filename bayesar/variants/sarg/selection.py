@@ -59,14 +59,20 @@ def forward_backward(problem: PolynomialProblem, gamma: float) -> tuple[list[Tri
             )
             first = submodel.given(search.maxima[0].rho)
             # A submodel can exceed that value only at a rho where the full model does.
-            candidates = [m.rho for m in full_profile if m.height > submodel.merit(first)]
+            candidates = [
+                m.rho for m in full_profile if m.height > submodel.adjusted_log_likelihood(first)
+            ]
             profile = [first if rho == first.rho else submodel.given(rho) for rho in candidates]
             best = submodel.maxima(profile or [first])[0]
             # Maxima on the floor vary erratically with rho, so scan it all.
             if basis.on_floor(best.c):
-                best = max(best, submodel.maxima(submodel.profile())[0], key=submodel.merit)
+                best = max(
+                    best,
+                    submodel.maxima(submodel.profile())[0],
+                    key=submodel.adjusted_log_likelihood,
+                )
             integrands[chosen] = submodel.around(best)
-            score = -2 * submodel.merit(best) + penalty * len(chosen)
+            score = -2 * submodel.adjusted_log_likelihood(best) + penalty * len(chosen)
             tried[chosen] = Trial(
                 basis.powers, move, best.rho, best.height, score, basis.on_floor(best.c)
             )

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayesar.draws import Draws, by_label
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.parallel import with_progress
 from bayesar.linalg.spectral import Integrand
 from bayesar.sampling.density import LOG_2PI, Likelihood, SpectralLikelihood
@@ -52,7 +52,7 @@ class Covariance:
 
 
 class SharedTerms:
-    """What both likelihoods compute from the parameters, and the density of the sample of errors."""
+    """What both likelihoods compute from the parameters, and the error sample's density."""
 
     def __init__(self, exposure: Exposure) -> None:
         self.exposure, self.latent, at = exposure, np.array(exposure.latent), exposure.positions
@@ -82,7 +82,7 @@ class SharedTerms:
     def finish(
         self, parameters: Array, Delta: Array, in_weights: Array, in_Psi: Array, in_Delta: Array
     ) -> tuple[float, Array]:
-        """Return the error sample's log-density, and the gradient that all these terms add up to."""
+        """Return the error sample's log-density, and the gradient of all these terms."""
         value, gradient = 0.0, np.zeros(len(parameters))
         gradient[self.means] = self.exposure.linear_weights[0].dot(in_weights.ravel())
         if self.sample:
@@ -101,7 +101,7 @@ class SharedTerms:
 class IntegratedLikelihood(SpectralLikelihood):
     """If the exposure is one that must be sampled, this gives every unit the mean error."""
 
-    engines: Mapping[str, Engine]
+    engines: Mapping[str, LogDetEngine]
     exposure: Exposure
 
     @cached_property
@@ -138,7 +138,7 @@ class IntegratedLikelihood(SpectralLikelihood):
 class SampledLikelihood(Likelihood):
     """Its vector has the parameters, and then the w of `true_covariates` by covariate and unit."""
 
-    engines: Mapping[str, Engine]
+    engines: Mapping[str, LogDetEngine]
     exposure: Exposure
 
     @cached_property

@@ -106,7 +106,7 @@ def error_scatter(name: str, Delta: Any, sample: Sample) -> Any:
 def spatial_covariates(
     name: str, mu: Any, kappa: Any, Psi: Any, logdets: Sequence[LogDet], **keywords: Any
 ) -> Any:
-    """Declare mu + H, with a column for each covariate. `logdets` are those of A, for each kappa."""
+    """Declare mu + H, with a column for each covariate. `logdets` are for the kappas."""
     A, d = logdets[0].network, len(logdets)
 
     def logp(value: Any, mu: Any, kappa: Any, Psi: Any) -> Any:

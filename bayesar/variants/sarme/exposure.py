@@ -126,7 +126,7 @@ class Exposure:
         return slopes.reshape(len(slopes), -1), offset.ravel()
 
     def weights(self, means: Array) -> Array:
-        """Return the rows that take `data` to h and to r. `means` ends in an axis of `mean_labels`."""
+        """Return the rows that take `data` to h and r, given the values of `mean_labels`."""
         (slopes, offset), p = self.linear_weights, self.lag.p
         weights = (means.dot(slopes) + offset).reshape(
             *means.shape[:-1], self.measurement.d + 1, -1
@@ -143,7 +143,7 @@ class Exposure:
         return (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.mT
 
     def by_node(self, spectral: Spectral | None, columns: Array) -> tuple[Array, Array, Array]:
-        """Return nodes, weights and rows for these columns, such that h and r are independent by row.
+        """Return nodes, weights and rows for these columns, with h and r independent by row.
 
         The nodes stand for eigenvalues of A. They are zero if the exposure is not spatial.
         """

@@ -21,14 +21,14 @@ from numpy.polynomial import Polynomial
 
 from bayesar.errors import InputError, listing
 from bayesar.estimation.concentrated import ConcentratedLikelihood, Maximum, log_likelihood
-from bayesar.estimation.multipliers import Multipliers
+from bayesar.estimation.multipliers import ScoreMatrices
 from bayesar.estimation.problem import Fit, Point, Problem, least_sum_of_squares
 from bayesar.estimation.search import SCAN
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.probes import Traces, covariance_from_traces
-from bayesar.variants.gaussian.qmle import edge_warnings, fit_qmle, maximise, rivals
+from bayesar.variants.gaussian.qmle import edge_warnings, fit_qmle, maximise, report_other_maxima
 from bayesar.variants.sarme.measurement import Measurement
 
 #: The correction is unstable if the reliability is within this many standard errors of zero.
@@ -98,7 +98,7 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
     rho = maxima[0].rho
     point = Point(rho, 0.0, inverse @ corrected @ [-rho, 1], float(squares(rho)) / n)
 
-    notes, warnings = rivals(lag, maxima)
+    notes, warnings = report_other_maxima(lag, maxima)
     notes.append(f"Reliability, given the other covariates: {reliability:.3g}.")
     if reliability < _LEAST_RELIABILITY_SES * np.sqrt(2 / n):
         warnings.append(
@@ -106,7 +106,7 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
             "the correction is unstable and its standard errors are unsure. Use sample()."
         )
     curve = likelihood.logdets["rho"]
-    assert isinstance(curve, Curve)
+    assert isinstance(curve, LogDetCurve)
     return Fit(
         point,
         partial(_sandwich, problem, point, curve, seed),
@@ -154,7 +154,9 @@ def _corrected_log_likelihood(problem: LatentProblem, point: Point) -> tuple[flo
     return value + float(slopes @ problem.total @ slopes) / (2 * point.sigma2), error
 
 
-def _sandwich(problem: LatentProblem, point: Point, curve: Curve, seed: int) -> tuple[Array, float]:
+def _sandwich(
+    problem: LatentProblem, point: Point, curve: LogDetCurve, seed: int
+) -> tuple[Array, float]:
     """Return Theorem 2's covariance, with Lemma 3's term if Delta is estimated.
 
     The scores' variance is the sum of the units' outer products, as in the paper, plus a term that
@@ -209,7 +211,7 @@ def _sandwich(problem: LatentProblem, point: Point, curve: Curve, seed: int) -> 
         variance[0, 0] += square
         return influence @ (variance * n / (n - lag.p - 1) + sample_variance) @ influence.T
 
-    multipliers = Multipliers(lag, point)
+    multipliers = ScoreMatrices(lag, point)
     return covariance_from_traces(
         lambda Z: [multipliers.times("rho", Z)], scores, combine, seed, 0.004
     )

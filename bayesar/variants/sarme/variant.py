@@ -14,7 +14,7 @@ from bayesar.errors import InputError
 from bayesar.estimation.problem import Point
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.priors.joint import JointPrior
 from bayesar.priors.reading import priors_from_json, priors_to_json, read_prior
 from bayesar.sampling.density import Likelihood, LogPosterior
@@ -52,7 +52,7 @@ class MeasuredInputs(Inputs):
     @staticmethod
     def read(errors: Any, formula: str, data: Any, read: Reader) -> "MeasuredInputs":
         inputs, measurement = with_latents(errors, formula, data, read)
-        return MeasuredInputs(**vars(inputs), measurement=measurement, errors=errors)
+        return MeasuredInputs(**vars(inputs) | {"measurement": measurement, "errors": errors})
 
 
 class MeasurementError(Variant):
@@ -117,7 +117,7 @@ class MeasurementError(Variant):
         if not self.exposure.is_sampled:
             return integrated_likelihood(self.exposure)
         method = self.problem.engines["rho"].method
-        engine = Engine(self.exposure.A, "cholesky" if method == "lu" else method)
+        engine = LogDetEngine(self.exposure.A, "cholesky" if method == "lu" else method)
         engines = self.problem.engines | dict.fromkeys(self.exposure.parts["kappa"], engine)
         return SampledLikelihood(engines, self.exposure)
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import Engine
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.sampling.density import Likelihood, LinearErrors
 
 
@@ -20,7 +20,7 @@ from bayesar.sampling.density import Likelihood, LinearErrors
 class StudentLikelihood(Likelihood):
     """The last two parameters are nu and sigma."""
 
-    engines: Mapping[str, Engine]
+    engines: Mapping[str, LogDetEngine]
     errors: LinearErrors
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:

@@ -11,13 +11,18 @@ from bayesar.errors import InputError
 from bayesar.estimation.concentrated import Maximum
 from bayesar.estimation.problem import Fit, Point, Problem
 from bayesar.estimation.search import SCAN
-from bayesar.estimation.working import Working
+from bayesar.estimation.working import WorkingCoordinates
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
-from bayesar.linalg.curve import Curve
+from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.sampling.density import LinearErrors
-from bayesar.variants.gaussian.qmle import CLOSE_RIVAL, edge_warnings, maximise, rivals
+from bayesar.variants.gaussian.qmle import (
+    CLOSE_MAXIMUM_GAP,
+    edge_warnings,
+    maximise,
+    report_other_maxima,
+)
 from bayesar.variants.student.density import StudentLikelihood
 
 #: Above the first, t is indistinguishable from normal. Below the second, the likelihood can be
@@ -30,15 +35,15 @@ class SearchLikelihood:
     """The log-likelihood in x = (working coefficients, rho, lam, log working sigma, log nu)."""
 
     problem: Problem
-    curves: Mapping[str, Curve]
+    curves: Mapping[str, LogDetCurve]
 
     @cached_property
-    def working(self) -> Working:
-        return Working.of(self.problem.Z)
+    def working(self) -> WorkingCoordinates:
+        return WorkingCoordinates.of(self.problem.Z)
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
-        Z = self.problem.Z @ self.working.turn
+        Z = self.problem.Z @ self.working.transform
         return Z, Z - self.problem.filter(1.0, Z)
 
     @cached_property
@@ -63,7 +68,7 @@ class SearchLikelihood:
         spatial = [1 / self.curves[k].radius if k in self.curves else 0 for k in ("rho", "lam")]
         return np.concatenate([np.ones(self.problem.p), spatial, [1, 1]])
 
-    def climb(self, start: Maximum) -> tuple[Array, float]:
+    def maximise_from(self, start: Maximum) -> tuple[Array, float]:
         """Maximise by L-BFGS-B from `start`, and return x and its log-likelihood."""
         (Z, MZ), units, p = self._columns, self._scales, self.problem.p
         filtered = Z - start.lam * MZ
@@ -106,7 +111,7 @@ class SearchLikelihood:
         hessian = np.array([(self(x - h)[1] - self(x + h)[1]) / (2 * h.sum()) for h in steps])[
             :, free
         ]
-        A, p = self.working.back()[0], self.problem.p
+        A, p = self.working.to_original()[0], self.problem.p
         rows = linalg.block_diag(A, 1, [[0, np.exp(x[-1])], [2 * self.point(x).sigma2, 0]])
         order = [
             *[0] * ("rho" in self.curves),
@@ -121,7 +126,7 @@ class SearchLikelihood:
         return covariance
 
     def point(self, x: Array) -> Point:
-        A, b = self.working.back()
+        A, b = self.working.to_original()
         beta = (A @ x[:-3] + b)[1:]
         return Point(float(x[-4]), float(x[-3]), beta, float(np.exp(x[-2]) * self.working.sd) ** 2)
 
@@ -137,13 +142,16 @@ def student_maxima(
             Maximum(starts[0].lam * radii[1] / radii[0], starts[0].rho * radii[0] / radii[1], 0)
         )
 
-    def search(curves: list[Curve]) -> tuple[tuple, list[WeightedPoints]]:
+    def search(curves: list[LogDetCurve]) -> tuple[tuple, list[WeightedPoints]]:
         likelihood = SearchLikelihood(problem, dict(zip(problem.engines, curves, strict=True)))
         found: list[tuple[Array, float]] = []
-        for x, height in sorted(map(likelihood.climb, starts), key=lambda pair: -pair[1]):
+        for x, height in sorted(map(likelihood.maximise_from, starts), key=lambda pair: -pair[1]):
             if all(np.abs(x - other)[-4:-2].max() * curves[0].radius > 0.01 for other, _ in found):
                 found.append((x, height))
-        masses, close = [], [x for x, height in found if height > found[0][1] - 3 * CLOSE_RIVAL]
+        masses, close = (
+            [],
+            [x for x, height in found if height > found[0][1] - 3 * CLOSE_MAXIMUM_GAP],
+        )
         variances = np.abs(np.diag(likelihood.covariance(found[0][0])))
         for (name, curve), sd in zip(likelihood.curves.items(), np.sqrt(variances), strict=False):
             limit = SCAN[-1] / curve.radius
@@ -167,7 +175,7 @@ def fit_student(problem: Problem, cov: str = "information") -> Fit:
     likelihood, found, accuracy = student_maxima(problem)
     x, point = found[0][0], likelihood.point(found[0][0])
     maxima = [Maximum(other[-4], other[-3], height) for other, height in found]
-    notes, warnings = rivals(problem, maxima)
+    notes, warnings = report_other_maxima(problem, maxima)
     if (nu := float(np.exp(x[-1]))) > 0.999 * MOST_NU:
         notes.append(
             f"The errors look normal: nu stopped at {MOST_NU:g}, and has no standard error."
