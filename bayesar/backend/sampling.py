@@ -21,8 +21,8 @@ def sample_with_pymc(
     """Return draws of the parameters with these labels. `start` is as `Sampler.start` gives it."""
     variables = by_variable(labels)
     initial = {name: start[0][k if terms else k[0]] for name, (terms, k) in variables.items()}
-    seeds = request.rng.integers(2**30, size=request.chains).tolist()
-    common: dict[str, Any] = {"chains": request.chains, "model": model, "random_seed": seeds}
+    seed = int(request.rng.integers(2**30))
+    common: dict[str, Any] = {"chains": request.chains, "model": model, "random_seed": seed}
     with PYTENSOR_LOCK:
         with elapsed_time("Compiling the PyMC model", request.progressbar):
             _, step = pm.init_nuts(

@@ -21,6 +21,8 @@ from bayesar.variants.base import Variant
 
 _SE_ERROR_WORTH_A_WARNING = 0.01
 _LLF_ERROR_WORTH_A_WARNING = 0.5
+#: A standard error of rho or lam this large is the rounding error of a singular matrix.
+_SE_OF_A_SINGULAR_MATRIX = 1e4
 
 
 class EstimatedParameters:
@@ -54,7 +56,9 @@ class EstimatedParameters:
                 covariance, error = self._fit.covariance()
         except np.linalg.LinAlgError:
             covariance, error = np.full((len(self._labels),) * 2, np.nan), 0.0
-        if not np.all(np.diag(covariance) > 0):
+        variances, radii = np.diag(covariance), np.array([*self._radii.values()])
+        singular = variances[: len(radii)] * radii**2 > _SE_OF_A_SINGULAR_MATRIX**2
+        if singular.any() or not np.all(variances > 0):
             raise InputError(
                 f"The {self.method} estimate has no standard errors: its parameters are not "
                 "identified at this point. Add a covariate that matters, or use sample()."

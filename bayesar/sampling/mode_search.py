@@ -169,7 +169,7 @@ class LaplaceSampler:
                 "sampler='nuts' for this model."
             )
         density, start = self.whitened
-        return sample_nuts(density, request, 0.8 if density.latents else 0.9, start)
+        return sample_nuts(density, request, start, 0.8 if density.latents else None)
 
     def review(self, chains: Chains) -> Samples:
         search, values = self.search, by_label(self.prior.labels, chains.parameters)

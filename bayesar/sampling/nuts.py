@@ -1,6 +1,7 @@
 """NUTS by nutpie, on a log-density that is written in NumPy."""
 
 import time
+import warnings
 
 import numpy as np
 
@@ -22,18 +23,26 @@ STATS = {
 
 #: A quicker density holds Python's global lock nearly all the time, so threads only slow it down.
 _SECONDS_WORTH_THREADS = 4e-4
+#: The usual acceptance rate serves a density whose `_departure_from_normal` is below this.
+_NEARLY_NORMAL = 0.45
 
 
 def sample_nuts(
-    density: LogPosterior, request: Request, target_accept: float, start: str
+    density: LogPosterior, request: Request, start: str, target_accept: float | None = None
 ) -> Chains:
     """Sample a density that is close to a standard normal, with chains that start near zero.
 
-    `target_accept` serves if the request names none, and `start` says in words where zero is.
+    `start` says in words where zero is. `target_accept` serves if the request names none. By
+    default it is higher, for shorter steps, if the density is far from normal.
     """
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+    with warnings.catch_warnings():  # nutpie imports ArviZ, which advertises its next version.
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import nutpie
+        from nutpie.compiled_pyfunc import from_pyfunc
 
+    target_accept = request.target_accept or target_accept
+    if target_accept is None:
+        target_accept = 0.8 if _departure_from_normal(density) < _NEARLY_NORMAL else 0.9
     kept = len(density.prior.labels)  # Any further coordinates are latent values.
 
     def initial_point(seed: int) -> Array:
@@ -55,7 +64,7 @@ def sample_nuts(
         tune=request.tune,
         cores=request.cores or (None if _gains_from_threads(density) else 1),
         seed=int(request.rng.integers(2**63)),
-        target_accept=request.target_accept or target_accept,
+        target_accept=target_accept,
         progress_bar=request.progressbar,
         save_warmup=False,
         blocking=False,  # When it blocks, nutpie answers Ctrl-C by returning unfinished chains.
@@ -73,6 +82,12 @@ def sample_nuts(
         )
     stats = {ours: trace.sample_stats[theirs].to_numpy() for ours, theirs in STATS.items()}
     return Chains(density.parameters(trace.posterior["x"].to_numpy()), stats, "nuts", notes)
+
+
+def _departure_from_normal(density: LogPosterior) -> float:
+    """Return the root mean square by which the gradient differs from a standard normal's."""
+    points = np.random.default_rng(0).normal(size=(200, density.size))
+    return float(np.sqrt(np.mean([(density(z)[1] + z) ** 2 for z in points])))
 
 
 def _gains_from_threads(density: LogPosterior) -> bool:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
 
@@ -68,6 +69,8 @@ def test_a_dask_cluster_gives_the_same_tables(serial):
         for executor in (client, client.get_executor()):
             pd.testing.assert_frame_equal(study(executor=executor), serial)
         found = bs.simulate.study(lambda rng: generate(rng), ["qmle"], 4, client)
+        by_pymc = {"weibull": {"sigma": pm.Weibull.dist(2, 10)}}
+        pd.testing.assert_frame_equal(study(by_pymc, client), study(by_pymc))
     pd.testing.assert_frame_equal(found.table, bs.simulate.study(generate, ["qmle"], 4).table)
 
 

@@ -70,3 +70,38 @@ def test_wrong_sizes_are_named():
         bs.SARNormal.dist(mu=MU[1:], rho=0.5, W=W)
     with pm.Model(), pytest.raises(bs.InputError, match="observed has 15 values"):
         bs.SARNormal("y", rho=0.5, W=W, observed=MU[1:])
+    with pytest.raises(bs.InputError, match=r"sigma has the shape \(15,\).*or 16 of them"):
+        bs.SARNormal.dist(mu=MU, rho=0.5, sigma=np.ones(15), W=W)
+    with pytest.raises(bs.InputError, match="rho must be a single number"):
+        bs.SARNormal.dist(mu=MU, rho=np.full(16, 0.5), W=W)
+    with pytest.raises(bs.InputError, match="a coefficient for each power"):
+        bs.SARgNormal.dist(MU, 0.5, [1.0, 0.2], W, powers=[0, 1, 2])
+
+
+SDS, A = np.linspace(0.5, 2, 16), (W + W.T) / 2
+
+
+@pytest.mark.parametrize(
+    ("dist", "covariance"),
+    [
+        (lambda: bs.SARNormal.dist(MU, 0.6, SDS, W), np.diag(SDS**2)),
+        (lambda: bs.SARgNormal.dist(MU, 0.6, [0.5, 2], W, [0, 2]), np.eye(16) / 2 + 2 * A @ A),
+    ],
+    ids=["sigma by unit", "polynomial"],
+)
+def test_other_covariances_of_the_errors(dist, covariance):
+    inverse = np.linalg.inv(np.eye(16) - 0.6 * W)
+    expected = stats.multivariate_normal(inverse @ MU, inverse @ covariance @ inverse.T)
+    y = expected.rvs(random_state=0)
+    assert pm.logp(dist(), y).eval(mode="FAST_COMPILE") == pytest.approx(expected.logpdf(y))
+    draws = pm.draw(dist(), 500, random_seed=0, mode="FAST_COMPILE")
+    white = np.linalg.solve(np.linalg.cholesky(expected.cov), (draws - expected.mean).T)
+    assert np.abs(np.cov(white) - np.eye(16)).max() < 4.5 * np.sqrt(2 / 500)
+
+
+def test_student_errors():
+    dist, S = bs.SARStudentT.dist(MU, 0.6, SDS, W, nu=3), np.eye(16) - 0.6 * W
+    draws = pm.draw(dist, 300, random_seed=0, mode="FAST_COMPILE")
+    assert stats.kstest(((draws @ S.T - MU) / SDS).ravel(), stats.t(3).cdf).pvalue > 0.001
+    expected = stats.t.logpdf(S @ draws[0], 3, MU, SDS).sum() + np.linalg.slogdet(S)[1]
+    assert pm.logp(dist, draws[0]).eval(mode="FAST_COMPILE") == pytest.approx(expected)

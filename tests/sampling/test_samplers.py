@@ -196,6 +196,13 @@ def test_priors_as_pymc_distributions_give_both_samplers_one_posterior():
     assert_moments(sample(model, "nuts"), sample(model, "direct").summary())
 
 
+def test_a_prior_that_only_pymc_evaluates_says_that_it_is_slower():
+    model = model_of("columbus", priors={"sigma": pm.Weibull.dist(3, 9)})
+    post = sample(model, "nuts", draws=400, tune=100)
+    assert "Only PyMC can evaluate the prior of 'sigma'" in repr(post.summary())
+    assert_moments(post, sample(model, "direct").summary())
+
+
 @pytest.mark.parametrize("sampler", ["direct", "nuts"])
 def test_a_seed_fixes_the_draws(sampler):
     first, again, other = (

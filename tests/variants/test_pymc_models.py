@@ -200,3 +200,13 @@ def test_draws_of_the_data_follow_their_log_density(name):
 def test_draws_from_a_flat_prior_are_refused_with_the_reason(name):
     with pytest.raises(bs.InputError, match=r"needs proper priors.*improper"):
         pm.sample_prior_predictive(2, model=MODELS[name](priors="flat").pymc_model)
+
+
+@pytest.mark.parametrize("name", ["sem", "t", "quantile", "sarg", "sarme"])
+def test_pymcs_sampler_returns_the_usual_posterior(name):
+    model, draws = MODELS[name](), 100 if name == "quantile" else 6  # It adjusts by their spread.
+    with pytest.warns(bs.BayesarWarning, match="Do not rely"):
+        theirs, ours = (model.sample(draws, 1, 0, s, tune=10, **QUIET) for s in ("pymc", "nuts"))
+    assert theirs.sampler == "pymc"
+    assert list(theirs.summary().index) == list(ours.summary().index)
+    assert set(theirs.idata.sample_stats) == set(ours.idata.sample_stats)

@@ -135,10 +135,10 @@ class GridSampler:
                 return replace(chains, notes=[note])
             notes.append("The priors make direct proposals too poor, so NUTS was used.")
             warn(notes[0])
-        target_accept = 0.9 if "lam" in self.curves else 0.8
-        if any(own.interval.is_bounded for own in self.regression.prior.coefficients):
-            target_accept = 0.95  # A coefficient pressed against its bound needs shorter steps.
-        chains = sample_nuts(self.whitened[0], request, target_accept, self.whitened[1])
+        # A coefficient that is pressed against its bound needs shorter steps.
+        bounded = any(own.interval.is_bounded for own in self.regression.prior.coefficients)
+        density, start = self.whitened
+        chains = sample_nuts(density, request, start, 0.95 if bounded else None)
         return replace(chains, notes=[*notes, *chains.notes])
 
     def review(self, chains: Chains) -> Samples:

@@ -142,9 +142,14 @@ def test_the_units_of_the_weights_do_not_matter(method, unit):
 def test_standard_errors_that_cannot_be_trusted_say_so():
     with pytest.warns(bs.BayesarWarning, match="near the edge"):
         bs.SEM("CRIME ~ 0 + INC", *dataset("columbus")).estimate("root")
-    # Here rho = lam and the slopes are singular, so rounding decides which of the two is said.
-    with pytest.raises((bs.BayesarWarning, bs.InputError), match=r"(hardly|not) identified"):
-        bs.SARAR("CRIME ~ 1", *dataset("columbus")).estimate("mme").summary()
+
+
+@pytest.mark.parametrize("unit", [1, 3, 7.1])  # These round the variance to either sign.
+def test_a_singular_covariance_is_refused(unit):
+    data, W = dataset("columbus")
+    estimate = bs.SARAR("CRIME ~ 1", data.assign(CRIME=unit * data.CRIME), W).estimate("mme")
+    with pytest.raises(bs.InputError, match="not identified at this point"):
+        estimate.summary()
 
 
 def test_a_standard_error_wider_than_the_stable_interval_is_warned_of():
