@@ -165,8 +165,9 @@ class Model:
             A whole number or a NumPy generator, to make the draws repeatable.
         sampler : str
             "nuts" is the No-U-Turn sampler. "direct" gives nearly independent draws, for normal
-            errors. "pymc" is PyMC's own sampling of `pymc_model`, which must first compile it.
-            "auto" is NUTS, unless the posterior has several modes.
+            errors. "metropolis" does so for any posterior that is close to normal, and otherwise
+            hands over to NUTS. "pymc" is PyMC's own sampling of `pymc_model`, which must first
+            compile it. "auto" is NUTS, unless the posterior has several modes.
         progressbar : bool
             Whether to show the progress of long steps.
         tune, target_accept, cores
@@ -204,7 +205,7 @@ class Model:
         executor: any `concurrent.futures` executor, or a Dask client.
         baseline: the name of the set that shifts are measured from; by default the first.
         checkpoint: a file that keeps finished fits, so that a study that was killed can go on.
-        The rest are those of `sample`, but "auto" is the direct sampler wherever that applies.
+        The rest are those of `sample`, but "auto" is "direct" or "metropolis", which are quicker.
         """
         tail(alpha)
         options |= {"draws": draws, "chains": chains, "sampler": sampler}

@@ -260,10 +260,10 @@ def _add_sampling(add: Any) -> None:
     )
     add(
         "--sampler",
-        choices=["auto", "nuts", "direct", "pymc"],
+        choices=["auto", "nuts", "direct", "metropolis", "pymc"],
         default="auto",
-        help="direct serves sar, sem and sarar with normal errors; pymc is PyMC's own sampling of "
-        "the model",
+        help="direct serves sar, sem and sarar with normal errors; metropolis is quick for a "
+        "posterior close to normal; pymc is PyMC's own sampling of the model",
     )
     add("--draws", type=int, default=1000, help="from each chain (%(default)s)")
     add("--chains", type=int, default=4, help="how many (%(default)s)")

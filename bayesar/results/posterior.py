@@ -31,7 +31,7 @@ class Posterior:
     model
         The model that was sampled.
     sampler : str
-        The sampler that made the draws: "nuts", "direct" or "pymc".
+        The sampler that made the draws: "nuts", "direct", "metropolis" or "pymc".
     accuracy
         It has the log-determinant's `method`, and the `shift`, in posterior SDs, that the error of
         that method can have caused.

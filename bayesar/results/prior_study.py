@@ -95,9 +95,10 @@ class _Fitting:
 
     def __call__(self, priors: Any) -> Result:
         variant = replace(self.variant, priors=priors)
-        sampled = SampledModel.of(
-            self.model, variant, Request.of(progressbar=False, **self.options)
-        )
+        request = Request.of(progressbar=False, **self.options)
+        if request.sampler == "auto":  # It is changed only here, since checkpoints record "auto".
+            request = replace(request, sampler="metropolis")
+        sampled = SampledModel.of(self.model, variant, request)
         table = sampled.summary(self.alpha)
         if variant.impact_terms:
             index, values, _ = impact_draws(variant, sampled.draws)

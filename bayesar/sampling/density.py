@@ -155,6 +155,23 @@ class LogPosterior:
     def draws(self, points: Array) -> dict[str, Array]:
         return by_label(self.prior.labels, self.parameters(points))
 
+    @np.errstate(all="ignore")
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """Return the log-posterior and the parameters at each row, if there are no latents."""
+        rows, total = [], np.zeros(len(points))
+        for k, x in enumerate(points):
+            for transform in self.transforms:
+                x, log_jacobian, _ = transform(x)
+                total[k] += log_jacobian
+            rows.append(x)
+        parameters = np.array(rows)
+        total += self.prior.at(parameters)
+        for name in self.likelihood.engines:
+            total += self.curves[name](parameters[:, self.prior.labels.index(name)])
+        possible = np.isfinite(total)
+        total[possible] += self.likelihood.at(parameters[possible])
+        return np.where(np.isfinite(total), total, -np.inf), parameters
+
     @cached_property
     def _tables(self) -> list[tuple[int, list]]:
         """For each log-determinant, its parameter's position and its table as Python floats."""

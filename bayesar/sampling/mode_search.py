@@ -20,9 +20,11 @@ from bayesar.linalg.logdet import WeightedPoints
 from bayesar.priors.joint import JointPrior
 from bayesar.sampling.density import Likelihood, LogPosterior
 from bayesar.sampling.laplace import LaplaceApproximation, fit_laplace
+from bayesar.sampling.metropolis import sample_metropolis
 from bayesar.sampling.nuts import sample_nuts
 from bayesar.sampling.request import Request
 from bayesar.sampling.samples import Chains, Samples, boundary_warning
+from bayesar.sampling.student_proposal import StudentProposal
 from bayesar.sampling.transforms import usual_transforms
 
 _POINTS = 64
@@ -166,10 +168,20 @@ class LaplaceSampler:
         if request.sampler == "direct":
             raise InputError(
                 "The direct sampler is for SAR, SEM and SARAR with normal errors. Use "
-                "sampler='nuts' for this model."
+                "sampler='nuts' or 'metropolis' for this model."
             )
-        density, start = self.whitened
-        return sample_nuts(density, request, start, 0.8 if density.latents else None)
+        (density, start), notes = self.whitened, []
+        if request.sampler == "metropolis":
+            if not density.latents:
+                proposal = StudentProposal.fitted_to(density)
+                chains = sample_metropolis(
+                    proposal, request, "metropolis", repeats=0.1, least_efficiency=0.15
+                )
+                if chains:
+                    return chains
+            notes = ["The posterior is too far from normal for Metropolis, so NUTS was used."]
+        chains = sample_nuts(density, request, start, 0.8 if density.latents else None)
+        return replace(chains, notes=[*notes, *chains.notes])
 
     def review(self, chains: Chains) -> Samples:
         search, values = self.search, by_label(self.prior.labels, chains.parameters)

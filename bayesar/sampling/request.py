@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesar.errors import InputError, random_generator, unknown, whole_number
 
-_SAMPLERS = ("auto", "nuts", "direct", "pymc")
+_SAMPLERS = ("auto", "nuts", "direct", "metropolis", "pymc")
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,12 @@ from scipy import stats
 
 import bayesar as bs
 from bayesar.sampling.diagnostics import diagnose
+from bayesar.sampling.metropolis import ProposedDraws, sample_metropolis
+from bayesar.sampling.request import Request
 from bayesar.sampling.samples import Samples
 from bayesar.simulate import networks
 from benchmarks import calibration
+from tests import variant_cases
 from tests.cases import (
     ANSWERS,
     FORMULA,
@@ -21,6 +24,7 @@ from tests.cases import (
     dataset,
     flat_posterior,
     model_of,
+    polynomial_data,
     simulate,
     standardise,
 )
@@ -56,6 +60,38 @@ def test_flat_priors_match_quadrature(kind, name, sampler):
 def test_the_samplers_agree(priors):
     model = model_of("columbus", priors=priors)
     assert_moments(sample(model, "nuts"), sample(model, "direct").summary())
+
+
+@pytest.mark.parametrize("name", ["t", "quantile", "sarg", "sarme"])
+def test_metropolis_agrees_with_nuts(name):
+    model = variant_cases.MODELS[name]()
+    if name == "sarg":  # On few units its posterior is far from normal.
+        W = standardise(networks.lattice(20))
+        model = bs.SARg("y ~ x + z", polynomial_data(W), W)
+    post = sample(model, "metropolis")
+    assert post.sampler == "metropolis"
+    assert_moments(post, sample(model, "nuts", draws=500, tune=200).summary())
+
+
+def test_metropolis_gives_up_on_a_proposal_that_only_its_pilot_found_good():
+    class Proposal:
+        def draw(self, count, rng):
+            return ProposedDraws(rng.normal(size=(count, 1)), 9.0 * (np.arange(count) == 2000))
+
+    def chains(draws):
+        request = Request.of(draws, seed=0)
+        return sample_metropolis(Proposal(), request, "", repeats=0.1, least_efficiency=0.15)
+
+    assert chains(100).parameters.shape == (4, 100, 1)
+    assert chains(1000) is None
+
+
+def test_a_study_of_a_model_with_no_direct_sampler_uses_metropolis():
+    W = standardise(networks.lattice(12))
+    model = bs.SAR("y ~ x + z", simulate(W, 0.3), W, family="t")
+    table = model.prior_study({"default": None}, seed=1).table.set_index("parameter")
+    assert set(table.sampler) == {"metropolis"}
+    assert table.loc["rho", "mean"] == sample(model, "metropolis").summary().loc["rho", "mean"]
 
 
 @pytest.mark.parametrize(

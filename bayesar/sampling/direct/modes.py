@@ -11,7 +11,7 @@ from bayesar.estimation.search import prominent
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.sampling.direct.marginal_grid import MarginalGrid
-from bayesar.sampling.direct.proposal import Proposal, ProposedDraws
+from bayesar.sampling.direct.proposal import MixtureDraws, Proposal
 
 _LEAST_DIP = 0.15  # In log-density, between two modes.
 _LEAST_MASS = 0.001
@@ -74,7 +74,7 @@ def find_modes(proposal: Proposal) -> Modes | None:
     return None
 
 
-def _between(pilot: ProposedDraws, draws: Draws, labels: list[str]) -> Iterator[Modes]:
+def _between(pilot: MixtureDraws, draws: Draws, labels: list[str]) -> Iterator[Modes]:
     """Yield the pairs of grids whose parts of the posterior lie apart in one of these labels."""
     parts = pilot.responsibilities * pilot.weights
     held = [part / part.sum() for part in parts if part.sum() >= _LEAST_MASS]

@@ -16,6 +16,7 @@ from bayesar.linalg import Array
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.sampling.direct.marginal_grid import MarginalGrid
 from bayesar.sampling.direct.regression import NormalPriors
+from bayesar.sampling.metropolis import ProposedDraws
 
 _PILOT = 4000
 _MOST_TRIED_ALONE = 16
@@ -25,19 +26,9 @@ _LEAST_KEPT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class ProposedDraws:
-    parameters: Array
-    #: The log of the posterior's density over the proposal's, up to a constant.
-    log_ratios: Array
+class MixtureDraws(ProposedDraws):
     #: By grid and draw, the probability that the draw came from that grid.
     responsibilities: Array
-
-    @property
-    def weights(self) -> Array:
-        """The importance weights, which sum to one."""
-        if not np.isfinite(top := self.log_ratios.max()):
-            return np.full(len(self.log_ratios), 1 / len(self.log_ratios))
-        return (weights := np.exp(self.log_ratios - top)) / weights.sum()
 
 
 @dataclass(frozen=True)
@@ -67,7 +58,7 @@ class Proposal:
         parts = [grid.marginal(name) for grid in self.grids]
         return WeightedPoints.mixture(parts, self.shares.tolist())
 
-    def draw(self, count: int, rng: np.random.Generator) -> ProposedDraws:
+    def draw(self, count: int, rng: np.random.Generator) -> MixtureDraws:
         first, regression = self.grids[0], self.grids[0].regression
         if len(self.grids) == 1:
             points, coefficients, density = first.draw(count, rng)
@@ -85,7 +76,7 @@ class Proposal:
         parameters = regression.prior.uncentre(centred)
         ratios = regression.log_posterior(first.curves, parameters) + log_jacobian - density
         ratios = np.where(ratios < np.inf, ratios, -np.inf)
-        return ProposedDraws(parameters, ratios, np.exp(parts - density))
+        return MixtureDraws(parameters, ratios, np.exp(parts - density))
 
 
 def _alternatives(grid: MarginalGrid) -> list[MarginalGrid]:

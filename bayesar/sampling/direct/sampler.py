@@ -17,11 +17,11 @@ from bayesar.linalg.logdet import WeightedPoints
 from bayesar.sampling.density import LogPosterior
 from bayesar.sampling.direct.expectation_propagation import approximate_priors
 from bayesar.sampling.direct.marginal_grid import MarginalGrid
-from bayesar.sampling.direct.metropolis import sample_direct
 from bayesar.sampling.direct.modes import Modes, find_modes
 from bayesar.sampling.direct.proposal import Proposal
 from bayesar.sampling.direct.regression import Regression
 from bayesar.sampling.direct.whitening import NonCentredCoefficients, whiten_bounded
+from bayesar.sampling.metropolis import PILOT, sample_metropolis
 from bayesar.sampling.nuts import sample_nuts
 from bayesar.sampling.request import Request
 from bayesar.sampling.samples import Chains, Samples, boundary_warning
@@ -126,9 +126,17 @@ class GridSampler:
 
     def run(self, request: Request) -> Chains:
         notes = []
-        if request.sampler == "direct" or (request.sampler == "auto" and self.modes):
-            if chains := sample_direct(self.proposal, request):
-                if request.sampler == "direct":
+        if request.sampler != "nuts" and (request.sampler != "auto" or self.modes):
+            chains = sample_metropolis(
+                self.proposal,
+                request,
+                "direct",
+                repeats=0.01,
+                least_efficiency=0.02,
+                pilot_size=PILOT * len(self.proposal.grids),
+            )
+            if chains:
+                if request.sampler != "auto":
                     return chains
                 note = "The direct sampler was used, to give each its right mass."
                 warn(f"The posterior has several modes: {self.modes}. {note}")
