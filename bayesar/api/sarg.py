@@ -56,7 +56,7 @@ class SARg(Model, variants={"normal": PolynomialCovariance}):
         if not (isinstance(gamma, Real) and 0 <= float(gamma) < np.inf):
             raise InputError(f"gamma must be a number that is not negative, not {gamma!r}.")
         with one_blas_thread():
-            trials, accuracy = forward_backward(self.variant.estimand, float(gamma))
+            trials, accuracy = forward_backward(self.variant.estimator_data, float(gamma))
         accuracy.warn_if_inaccurate()
         table = pd.DataFrame(map(asdict, trials)).rename_axis("step").sort_values("ebic")
         if table.on_floor.iloc[0]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesar.errors import InputError, warn
-from bayesar.inputs.weights.reading import matrix_as_given
+from bayesar.inputs.weights.reading import matrix_as_given, read_weights
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import LogDetEngine, WeightedPoints
@@ -22,14 +22,15 @@ class LogDet:
     """
 
     def __init__(self, W: Any, method: str = "auto") -> None:
-        self.network = Network.of(matrix_as_given(W))
+        weights = read_weights(W)
+        self.network, self.ids = Network.of(matrix_as_given(weights)), weights.ids
         self.engine = LogDetEngine(self.network, method)
 
     @classmethod
     def from_curve(cls, engine: LogDetEngine, curve: LogDetCurve) -> "LogDet":
         """Wrap a log-determinant that a model has computed already."""
         logdet = object.__new__(cls)
-        vars(logdet).update(network=engine.network, engine=engine, curve=curve)
+        vars(logdet).update(network=engine.network, ids=None, engine=engine, curve=curve)
         return logdet
 
     @property

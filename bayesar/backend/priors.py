@@ -19,7 +19,7 @@ from pymc.distributions import transforms
 
 from bayesar.backend.custom import custom_distribution
 from bayesar.backend.logdet import LogDet
-from bayesar.backend.versions import protect_observed
+from bayesar.backend.versions import protect_observed, warn_if_drawn_for_a_posterior
 from bayesar.draws import by_variable
 from bayesar.linalg import Array
 from bayesar.linalg.qr import least_squares, r_factor
@@ -63,13 +63,18 @@ class ModelParts:
             return _scalar(self.prior[name], self.typical[:, positions[0]].mean())
         given = {key: value for key, value in (given or {}).items() if value is not None}
         vector = _Vector(self, positions, [j for key in given for j in self.variables[key][1]])
+
+        def draw(rng: np.random.Generator, given: Array) -> Array:
+            warn_if_drawn_for_a_posterior(name)
+            return vector.uncentre(_draw(vector.members, rng), given)
+
         return custom_distribution(
             name,
-            "Priors",
+            "IndependentPriors",
             [(pt.concatenate([np.ones(1), *map(pt.atleast_1d, given.values())]), 1)],
             (len(terms),),
             logp=lambda value, given: independent_logp(vector.members, vector.centre(value, given)),
-            draw=lambda rng, given: vector.uncentre(_draw(vector.members, rng), given),
+            draw=draw,
             support_point=lambda given: vector.backward(np.zeros(len(terms)), None, given),
             dims=f"{name}_term",
             default_transform=vector,

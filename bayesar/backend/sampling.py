@@ -7,20 +7,25 @@ import pymc as pm
 import pytensor
 
 from bayesar.draws import by_variable
-from bayesar.linalg import Array
 from bayesar.priors.pymc_prior import PYTENSOR_LOCK
 from bayesar.sampling.nuts import STATS
 from bayesar.sampling.progress import elapsed_time
 from bayesar.sampling.request import Request
-from bayesar.sampling.samples import Chains
+from bayesar.sampling.samples import Chains, Sampler
 
 
 def sample_with_pymc(
-    model: pm.Model, labels: list[str], start: tuple[Array, str], request: Request
+    model: pm.Model, labels: list[str], sampler: Sampler, request: Request
 ) -> Chains:
-    """Return draws of the parameters with these labels. `start` is as `Sampler.start` gives it."""
-    variables = by_variable(labels)
-    initial = {name: start[0][k if terms else k[0]] for name, (terms, k) in variables.items()}
+    """Return draws of the parameters with these labels.
+
+    The first chain starts at the sampler's start, and the others nearby, so that they can disagree.
+    """
+    variables, start = by_variable(labels), sampler.start
+    initial = [
+        {name: row[k if terms else k[0]] for name, (terms, k) in variables.items()}
+        for row in (start[0], *sampler.approximate_draws(request.chains)[1:])
+    ]
     seed = int(request.rng.integers(2**30))
     common: dict[str, Any] = {"chains": request.chains, "model": model, "random_seed": seed}
     with PYTENSOR_LOCK:

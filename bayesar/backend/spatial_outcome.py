@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
@@ -17,7 +18,7 @@ from scipy import sparse
 
 from bayesar.backend.custom import custom_distribution
 from bayesar.backend.logdet import LogDet
-from bayesar.errors import InputError
+from bayesar.errors import InputError, warn
 from bayesar.linalg import Array
 from bayesar.linalg.solve import Resolvent
 from bayesar.linalg.spectrum import row_of_each_link
@@ -158,6 +159,12 @@ class SpatialRegression:
         """
         if (observed := keywords.get("observed")) is not None:
             _require_length("observed", shape_of(observed), self.n)
+            if not _fits_in(shape_of(self.mean)[:-1], self._batch(keywords)):
+                raise InputError(
+                    f"The mean has the shape {shape_of(self.mean)}, but observed has "
+                    f"{shape_of(observed)}. If mu or beta is a column, make it a vector."
+                )
+            _warn_of_another_order(observed, self.lag or self.error)
         for label, value in (("rho", self.rho), ("lam", self.lam)):
             shape = shape_of(value)
             if shape[-1:] == (self.n,) or not _fits_in(shape, self._batch(keywords)):
@@ -208,9 +215,22 @@ def _mean(mu: Any, X: Any, beta: Any, n: int) -> tuple[Any, Array | None]:
                 f"X must have a row for each of the {n:,} units and a column for each beta, but "
                 f"their shapes are {shape_of(X)} and {shape_of(beta)}."
             )
+    if isinstance(X, Constant) and not np.isfinite(X.data).all():
+        raise InputError("X has values that are missing or infinite. Fill them in.")
     if isinstance(X, Constant) and isinstance(mu, Constant) and not mu.data.any():
         return beta, X.data
     return mu + (np.zeros(n) if X is None else beta @ X.T), None
+
+
+def _warn_of_another_order(observed: Any, logdet: LogDet | None) -> None:
+    ids = logdet and logdet.ids
+    if ids is None or not isinstance(observed, pd.Series) or observed.index.equals(ids):
+        return
+    if ids.isin(observed.index).all():
+        warn(
+            "observed has the ids of W in another order, but a distribution matches them by "
+            "position. Put the data in the order of W, or pass observed.to_numpy() if it is so."
+        )
 
 
 def as_tensor(value: Any) -> Any:

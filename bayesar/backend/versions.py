@@ -1,8 +1,11 @@
 """All that differs between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
 
+import traceback
 import warnings
 from importlib.metadata import version
 from typing import Any
+
+from bayesar.errors import warn
 
 # ArviZ 0.x announces its successor when it is imported, and Python 3.11 cannot install that.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
@@ -56,3 +59,17 @@ def protect_observed(model: Any) -> Any:
 
         model.observed_RVs = ObservedVariables(model.observed_RVs)
     return model
+
+
+def warn_if_drawn_for_a_posterior(name: str) -> None:
+    """Warn if a variable is drawn from its prior within `pm.sample_posterior_predictive`.
+
+    PyMC 5 does that, and only logs it, to the children of a variable that `pm.do` has set. The
+    coefficients are children of rho, since the intercept's default prior depends on it.
+    """
+    callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(None))
+    if "sample_posterior_predictive" in callers:
+        warn(
+            f"PyMC is drawing {name!r} from its prior, and not from the posterior. If that is "
+            "because pm.do has set rho, pass it make_interventions_shared=False."
+        )

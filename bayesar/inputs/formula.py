@@ -16,12 +16,12 @@ from formulaic.transforms import TRANSFORMS
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.columns import Use, checked_column, require_finite, warn_of_doubtful_levels
 from bayesar.inputs.formula_text import (
+    as_formula,
     as_written,
     column_of,
-    joined,
     name_for,
     names_in,
-    rewritten,
+    split_and_aliased,
     strings_in,
 )
 from bayesar.inputs.limits import require_within
@@ -76,7 +76,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
     """formulaic's parsed formula, with aliases for awkward names, and the columns that it uses."""
-    parts = rewritten(formula, frame.columns)
+    parts = split_and_aliased(formula, frame.columns)
     left = takewhile(lambda part: part[0] != "~", parts)
     outcome = {column_of(name) for text, code in left for name in (names_in(text) if code else [])}
     # These are the columns that a dot in the formula stands for.
@@ -87,7 +87,7 @@ def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
     ]
     try:
         parsed = formulaic.Formula.from_spec(
-            joined(parts), context={"__formulaic_variables_available__": others}
+            as_formula(parts), context={"__formulaic_variables_available__": others}
         )
         factors = _factors(parsed)
     except AttributeError:

@@ -68,7 +68,7 @@ def names_in(code: str) -> list[str]:
     return [node.id for node in sorted(names, key=lambda node: node.col_offset)]
 
 
-def rewritten(formula: str, columns: Collection[str]) -> list[tuple[str, bool]]:
+def split_and_aliased(formula: str, columns: Collection[str]) -> list[tuple[str, bool]]:
     """The formula's parts with aliases in place, each with whether it is Python code."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text like 'y ~ x', not a {type(formula).__name__}.")
@@ -83,7 +83,7 @@ def rewritten(formula: str, columns: Collection[str]) -> list[tuple[str, bool]]:
     return parts
 
 
-def joined(parts: list[tuple[str, bool]]) -> str:
+def as_formula(parts: list[tuple[str, bool]]) -> str:
     """The text for formulaic. The braces and spaces make it split the text just as we did."""
     return " ".join(f"{{({text})}}" if is_code else text for text, is_code in parts)
 

@@ -16,7 +16,7 @@ from bayesar.inputs.formula_text import (
     RESERVED,
     as_written,
     column_of,
-    rewritten,
+    split_and_aliased,
     strings_in,
 )
 
@@ -68,7 +68,7 @@ def require_harmless(formula: str, columns: Collection[str], *, methods: bool = 
 
     With `methods`, a column's own methods pass too, as in `x.clip(0, 1)`.
     """
-    for text, is_code in rewritten(formula, columns):
+    for text, is_code in split_and_aliased(formula, columns):
         if is_code:
             tree = ast.parse(text, mode="eval").body
             try:

@@ -246,5 +246,5 @@ def require_none_improper(improper: Sequence[str], purpose: str) -> None:
     if improper:
         raise InputError(
             f"{purpose} needs proper priors, and those of {listing(improper)} are improper "
-            "(flat). Give each a proper one with priors=, such as a Normal."
+            "(flat). Give each a proper one with priors=, such as a Normal or a HalfNormal."
         )

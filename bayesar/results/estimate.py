@@ -185,7 +185,7 @@ def estimate(
     if "seed" in accepted:
         options["seed"] = int(seed.integers(2**32))
     with one_blas_thread():
-        fit = estimators[method](variant.estimand, **options)
+        fit = estimators[method](variant.estimator_data, **options)
     for name in problem.outside(fit.point):
         low, high = problem.engines[name].network.bounds
         fit.warnings.append(

@@ -183,7 +183,7 @@ class LaplaceSampler:
         chains = sample_nuts(density, request, start, 0.8 if density.latents else None)
         return replace(chains, notes=[*notes, *chains.notes])
 
-    def review(self, chains: Chains) -> Samples:
+    def diagnose(self, chains: Chains) -> Samples:
         search, values = self.search, by_label(self.prior.labels, chains.parameters)
         notes, faults, warnings = list(chains.notes), [], list(self.warnings)
         if len(search.modes) > 1:

@@ -101,7 +101,7 @@ class Sampler(Protocol):
 
     def run(self, request: Request) -> Chains: ...
 
-    def review(self, chains: Chains) -> Samples:
+    def diagnose(self, chains: Chains) -> Samples:
         """Check draws from any algorithm against what is known of the posterior."""
 
 

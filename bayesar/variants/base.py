@@ -27,7 +27,7 @@ from bayesar.sampling.samples import Sampler, Samples
 if TYPE_CHECKING:
     from bayesar.backend.priors import ModelParts
 
-#: Takes the variant's `estimand` and the user's options.
+#: Takes the variant's `estimator_data` and the user's options.
 Estimator = Callable[..., Fit]
 #: Takes a table, and the names of any further columns that no unit may lack.
 Reader = Callable[..., Inputs]
@@ -84,18 +84,18 @@ class Variant:
     unlisted: ClassVar[tuple[str, ...]] = ()
 
     @property
-    def estimand(self) -> Any:
+    def estimator_data(self) -> Any:
         """The data as the estimators take them."""
         return self.problem
 
     @property
-    def settable(self) -> tuple[list[str], list[str]]:
+    def prior_labels(self) -> tuple[list[str], list[str]]:
         """The labels that `priors=` can name: those that "flat" sets, and those that it leaves."""
         return [*self.problem.engines, *self.inputs.labels, "sigma"], []
 
     @cached_property
     def prior(self) -> JointPrior:
-        return regression_prior(self.given, self.problem, self.inputs.labels)
+        return regression_prior(self.user_priors, self.problem, self.inputs.labels)
 
     def describe_priors(self) -> dict[str, str]:
         return self.prior.describe()
@@ -172,16 +172,16 @@ class Variant:
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors, str | None):
-            object.__setattr__(self, "priors", self.given)
+            object.__setattr__(self, "priors", self.user_priors)
         _ = self.prior  # A bad prior is refused now, and not at the first fit.
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def given(self) -> dict[str, Prior]:
+    def user_priors(self) -> dict[str, Prior]:
         """The priors that the user gave, by label or by the name of a vector."""
-        return read_priors(self.priors, *self.settable)
+        return read_priors(self.priors, *self.prior_labels)
 
     @property
     def logdet(self) -> str:
@@ -219,7 +219,7 @@ class Variant:
         if request.sampler == "pymc":
             from bayesar.backend.sampling import sample_with_pymc
 
-            chains = sample_with_pymc(model, self.prior.labels, self.sampler.start, request)
+            chains = sample_with_pymc(model, self.prior.labels, self.sampler, request)
             note = (
                 f"The draws allow for {listing(added)}, which you added to pymc_model. LOO, the "
                 "evidence, checks and prior sensitivity do not. For those, use pm.sample and ArviZ."
@@ -230,7 +230,7 @@ class Variant:
         if added:
             warn(note)
             chains = replace(chains, notes=[*chains.notes, note])
-        samples = self.sampler.review(chains)
+        samples = self.sampler.diagnose(chains)
         return replace(samples, values=self.reported(samples.values))
 
 

@@ -105,3 +105,13 @@ def test_student_errors():
     assert stats.kstest(((draws @ S.T - MU) / SDS).ravel(), stats.t(3).cdf).pvalue > 0.001
     expected = stats.t.logpdf(S @ draws[0], 3, MU, SDS).sum() + np.linalg.slogdet(S)[1]
     assert pm.logp(dist, draws[0]).eval(mode="FAST_COMPILE") == pytest.approx(expected)
+
+
+def test_inputs_that_would_give_a_wrong_density_in_silence():
+    data, graph = bs.datasets.columbus()
+    with pm.Model(), pytest.raises(bs.InputError, match="mu or beta is a column"):
+        bs.SARNormal("y", mu=MU[:, None], rho=0.5, W=W, observed=MU)
+    with pytest.raises(bs.InputError, match="X has values that are missing"):
+        bs.SARNormal.dist(rho=0.5, W=W, X=np.full((16, 1), np.nan), beta=[1.0])
+    with pm.Model(), pytest.warns(bs.BayesarWarning, match="in another order"):
+        bs.SARNormal("y", rho=0.5, W=graph, observed=data.CRIME.sort_values())

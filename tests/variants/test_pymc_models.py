@@ -210,3 +210,19 @@ def test_pymcs_sampler_returns_the_usual_posterior(name):
     assert theirs.sampler == "pymc"
     assert list(theirs.summary().index) == list(ours.summary().index)
     assert set(theirs.idata.sample_stats) == set(ours.idata.sample_stats)
+
+
+def test_predicting_under_do_keeps_the_posteriors_coefficients_or_warns():
+    model = MODELS["sar"]()
+    idata = model.sample(200, seed=0, sampler="direct", **QUIET).idata
+
+    def spread(**options):
+        changed = pm.do(model.pymc_model, {"rho": 0}, **options)
+        found = pm.sample_posterior_predictive(idata, changed, random_seed=0, **QUIET)
+        return float(found.posterior_predictive["y"].std(["chain", "draw"]).mean())
+
+    sigma = float(idata.posterior["sigma"].mean())
+    assert spread(make_interventions_shared=False) == pytest.approx(sigma, rel=0.3)
+    if pm.__version__.startswith("5"):
+        with pytest.warns(bs.BayesarWarning, match="drawing 'beta' from its prior"):
+            spread()

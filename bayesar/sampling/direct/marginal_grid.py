@@ -22,9 +22,9 @@ from bayesar.linalg.logdet import WeightedPoints
 from bayesar.priors.families import QUANTILES
 from bayesar.sampling.direct.regression import NormalPriors, Regression
 
-#: An axis runs over x from -_REACH to _REACH, where sinh(x) is the logit or the log of its
-#: parameter. That keeps the tails short.
-_REACH = 3.9
+#: An axis runs over x from -_AXIS_LIMIT to _AXIS_LIMIT, where sinh(x) is the logit or the log of
+#: its parameter. That keeps the tails short.
+_AXIS_LIMIT = 3.9
 #: The number of cells on each axis, for a model with one spatial parameter and with two.
 _CELLS = {1: (160, 96), 2: (72, 72, 36)}
 
@@ -144,7 +144,7 @@ class MarginalGrid:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid.fit(self._log_density, _REACH, _CELLS[len(self.curves)])
+        return Grid.fit(self._log_density, _AXIS_LIMIT, _CELLS[len(self.curves)])
 
     def marginal(self, name: str) -> WeightedPoints:
         k = self.names.index(name)
@@ -171,7 +171,7 @@ class MarginalGrid:
         log_jacobian = np.sum([pair[1] for pair in pairs.values()], axis=0)
         return {name: pair[0] for name, pair in pairs.items()}, log_jacobian
 
-    def _given(self, cells: tuple, points: Array) -> tuple[Array, Array, Array]:
+    def _conditioned_on(self, cells: tuple, points: Array) -> tuple[Array, Array, Array]:
         """Return what the coefficients are conditioned on: the cell of lam, rho and sigma."""
         scalars = self.scalars(points)[0]
         cell = cells[0] if "lam" in scalars else np.zeros(len(points), dtype=int)
@@ -180,14 +180,18 @@ class MarginalGrid:
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Draw points on the axes and coefficients, and also return their joint log-density."""
         cells, points = self.grid.draw(count, rng)
-        coefficients, conditional = self._conditional.draw(*self._given(cells, points), rng)
+        coefficients, conditional = self._conditional.draw(
+            *self._conditioned_on(cells, points), rng
+        )
         own = self.grid.log_density[cells] - self.grid.log_integral
         return points, coefficients, own + conditional
 
     def log_proposal(self, points: Array, coefficients: Array) -> Array:
         """Return the log-density of `draw`, at draws that may have come from another grid."""
         cells, inside = self.grid.locate(points)
-        conditional = self._conditional.log_density(*self._given(cells, points), coefficients)
+        conditional = self._conditional.log_density(
+            *self._conditioned_on(cells, points), coefficients
+        )
         total = self.grid.log_density[cells] - self.grid.log_integral + conditional
         return np.where(inside, total, -np.inf)
 
@@ -197,7 +201,7 @@ class MarginalGrid:
         prior, interval, axis = parameter.prior, parameter.interval, self.grid.axes[k]
         quantiles = np.sort(prior.quantiles())
         quantiles = quantiles[(quantiles >= interval.low) & (quantiles <= interval.high)]
-        x = np.clip(np.arcsinh(interval.unconstrain(quantiles)), -_REACH, _REACH)
+        x = np.clip(np.arcsinh(interval.unconstrain(quantiles)), -_AXIS_LIMIT, _AXIS_LIMIT)
         x = x[2:-2][x[4:] - x[:-4] < axis.widths.min() / 4]
         if not x.size:
             return False

@@ -149,7 +149,7 @@ class GridSampler:
         chains = sample_nuts(density, request, start, 0.95 if bounded else None)
         return replace(chains, notes=[*notes, *chains.notes])
 
-    def review(self, chains: Chains) -> Samples:
+    def diagnose(self, chains: Chains) -> Samples:
         values = by_label(self.regression.prior.labels, chains.parameters)
         for message in (notes := self._warnings()):
             warn(message)

@@ -2,8 +2,9 @@
 
     y = rho W y + X beta + e,    p(e_i) = tau (1 - tau) / sigma exp(-e_i (tau - [e_i < 0]) / sigma).
 
-The errors are not really asymmetric Laplace, so this posterior has the right centre and the wrong
-spread. `sample` corrects the spread, as `adjustment` describes, and `pm.sample` does not.
+The errors are not really asymmetric Laplace, so this posterior has the wrong spread. `sample`
+corrects that, as `adjustment` describes, and `pm.sample` does not. The manual's page on quantiles
+says when its centre is right.
 """
 
 from typing import Any

@@ -46,7 +46,7 @@ class Quantile(Variant):
         return QUANTILE_METHODS
 
     @cached_property
-    def estimand(self) -> QuantileProblem:
+    def estimator_data(self) -> QuantileProblem:
         return QuantileProblem(self.problem, self.options["tau"])
 
     @cached_property
@@ -55,14 +55,14 @@ class Quantile(Variant):
 
     @property
     def posterior_warnings(self) -> list[str]:
-        return few_in_tail_warning(self.estimand)
+        return few_in_tail_warning(self.estimator_data)
 
     @cached_property
     def _start(self) -> tuple[str, Point]:
         """The method and the value of a point estimate, with the working likelihood's sigma."""
         problem, tau, method, point = self.problem, self.options["tau"], "2sqr", None
         with suppress(InputError):  # There may be no instruments.
-            point = QUANTILE_METHODS["2sqr"](self.estimand).point
+            point = QUANTILE_METHODS["2sqr"](self.estimator_data).point
         if point is None or problem.outside(point):
             method, rho = "qmle", fit_qmle(problem).point.rho
             beta = quantile_fit(problem.X, problem.y - rho * problem.Wy, tau)

@@ -45,8 +45,8 @@ class SARgLikelihood(SpectralLikelihood):
         slopes = -errors / variances
         gradient = pullback(slopes)
         gradient[thetas] = monomials.dot(slopes * slopes - weights / variances) / 2
-        volume = weights.dot(np.log(variances)) + self.spectral.network.n * LOG_2PI
-        return (slopes.dot(errors) - volume) / 2, gradient
+        log_normaliser = weights.dot(np.log(variances)) + self.spectral.network.n * LOG_2PI
+        return (slopes.dot(errors) - log_normaliser) / 2, gradient
 
     def integrand(self, draws: Draws) -> Integrand:
         beta = np.reshape([draws[label] for label in self.labels], (-1, count_of(draws)))

@@ -93,7 +93,7 @@ class PolynomialPrior:
         return rows
 
     @cached_property
-    def volume(self) -> tuple[float, float]:
+    def log_jacobian_terms(self) -> tuple[float, float]:
         """The log-Jacobian from the thetas to the quantities is a + b log(size). These are a, b."""
         constant = np.linalg.slogdet(self.matrix)[1] - self.by_sigma * np.log(2)
         return float(constant), float(-self.is_ratio.sum() - self.by_sigma / 2)
@@ -102,7 +102,7 @@ class PolynomialPrior:
         size, *others = self.matrix.dot(values)
         first = np.sqrt(size) if self.by_sigma else size
         total, slope = self.quantities[0].prior.logpdf_and_slope(first)
-        constant, power = self.volume
+        constant, power = self.log_jacobian_terms
         slopes = [(slope / (2 * first) if self.by_sigma else slope) + power / size]
         for quantity, x, is_ratio in zip(
             self.quantities[1:], others, self.is_ratio[1:], strict=True
@@ -114,7 +114,9 @@ class PolynomialPrior:
         return total + constant + power * np.log(size), np.dot(slopes, self.matrix)
 
     def log_jacobian(self, values: Array) -> Array:
-        return self.volume[0] + self.volume[1] * np.log(values @ self.matrix[0])
+        return self.log_jacobian_terms[0] + self.log_jacobian_terms[1] * np.log(
+            values @ self.matrix[0]
+        )
 
     def contains(self, values: Array) -> Array:
         A, b = self.constraints
@@ -203,7 +205,7 @@ class PolynomialPrior:
                 text[label] = f"flat, over {size}"
             else:
                 student = f"StudentT({_DEGREES_OF_FREEDOM:g}, 0, {self._scales[k]:.4g})"
-                part = "" if any(self._named[1:]) else ", on what it adds"
+                part = "" if any(self._named[1:]) else ", on its orthonormal coefficient"
                 text[label] = f"{student}{part}, over {size}"
         sigma = str(self.quantities[0].prior) if self.by_sigma else "what the thetas give"
         return text | {"sigma": sigma}

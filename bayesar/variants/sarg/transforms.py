@@ -14,7 +14,7 @@ from bayesar.variants.sarg.polynomial import Basis
 from bayesar.variants.sarg.prior import PolynomialPrior
 
 #: Below this h, tanh(h) / h is one to rounding.
-LEAST_REACH = 1e-6
+LEAST_FRACTION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,16 @@ class Radial:
 
     def inverse(self, c: Array, furthest: float) -> Array:
         """Return the u for each row of c, but go no more than the `furthest` part of the way."""
-        reach = ((c - self.anchor) @ self.faces.T).max(axis=-1, keepdims=True).clip(LEAST_REACH)
-        return (c - self.anchor) * np.arctanh(reach.clip(max=furthest)) / reach
+        fraction = (
+            ((c - self.anchor) @ self.faces.T).max(axis=-1, keepdims=True).clip(LEAST_FRACTION)
+        )
+        return (c - self.anchor) * np.arctanh(fraction.clip(max=furthest)) / fraction
 
     def __call__(self, x: Array) -> tuple[Array, float, Pullback]:
         m, to_theta = len(self.anchor), self.prior.basis.to_theta
         u = x[-m:]
         face = self.faces[self.faces.dot(u).argmax()]
-        h = max(float(face.dot(u)), LEAST_REACH)
+        h = max(float(face.dot(u)), LEAST_FRACTION)
         tanh = math.tanh(h)
         shrink, y = np.float64(tanh / h), x.copy()
         y[-m:] = to_theta.dot(self.anchor + u * shrink)
@@ -60,7 +62,7 @@ class Radial:
 
 @dataclass(frozen=True)
 class ScaledEndErrors:
-    """Moves the coefficients so that the errors at the two ends of the spectrum scale with p there.
+    """Non-centres the coefficients along the eigenvectors at the two ends of the spectrum.
 
     Where p nears zero at an end, so must the error along that eigenvector, and without this the
     posterior would be a funnel. Each array has an entry for each end.

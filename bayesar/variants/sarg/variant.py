@@ -57,7 +57,7 @@ class PolynomialCovariance(Variant):
         return {"qmle": fit_sarg_qmle, "amle": fit_sarg_amle}
 
     @cached_property
-    def estimand(self) -> PolynomialProblem:
+    def estimator_data(self) -> PolynomialProblem:
         lag, powers = self.problem, tuple(self.options["powers"])
         spectral = spectral_for(lag.engines["rho"], lag.Z, powers[-1])
         basis = Basis.of(spectral, powers)
@@ -66,13 +66,13 @@ class PolynomialCovariance(Variant):
         return PolynomialProblem(lag, spectral, basis)
 
     @property
-    def settable(self) -> tuple[list[str], list[str]]:
-        return [*super().settable[0], *self.estimand.basis.labels], []
+    def prior_labels(self) -> tuple[list[str], list[str]]:
+        return [*super().prior_labels[0], *self.estimator_data.basis.labels], []
 
     @cached_property
     def prior(self) -> JointPrior:
-        usual = regression_prior(self.given, self.problem, self.inputs.labels)
-        polynomial = PolynomialPrior(self.estimand.basis, self.given, usual["sigma"])
+        usual = regression_prior(self.user_priors, self.problem, self.inputs.labels)
+        polynomial = PolynomialPrior(self.estimator_data.basis, self.user_priors, usual["sigma"])
         return usual.with_others(blocks=[polynomial])
 
     @property
@@ -83,7 +83,7 @@ class PolynomialCovariance(Variant):
 
     @cached_property
     def _search(self) -> Search:
-        return Search.of(self.estimand)
+        return Search.of(self.estimator_data)
 
     @cached_property
     def likelihood(self) -> SARgLikelihood:
@@ -95,12 +95,14 @@ class PolynomialCovariance(Variant):
     def find_modes(self, density: LogPosterior) -> list[Mode]:
         maxima, (low, high) = self._search.maxima, self.prior["rho"].interval
         starts = [m for m in maxima if m.height > maxima[0].height - _NEGLIGIBLE]
-        if "rho" in self.given:  # That prior can favour a maximum that the likelihood does not.
+        if (
+            "rho" in self.user_priors
+        ):  # That prior can favour a maximum that the likelihood does not.
             starts = [m for m in maxima if low < m.rho < high] or starts[:1]
         return [self._mode_near(start, density) for start in starts]
 
     def _mode_near(self, start: ProfilePoint, density: LogPosterior) -> Mode:
-        basis, k = self.estimand.basis, self.problem.p + 1
+        basis, k = self.estimator_data.basis, self.problem.p + 1
         point = Point(start.rho, 0.0, start.beta, start.c[0])
         guess = first_guess(self.problem, self.prior, point, dict.fromkeys(basis.labels, (0, 1)))
         guess.root[k:, k:] = np.linalg.inv(np.linalg.cholesky(start.expected[1:, 1:])).T
@@ -121,7 +123,7 @@ class PolynomialCovariance(Variant):
         return replace(mode_from(radial, centre[:k], 0 * start.c), estimate=estimate)
 
     def reported(self, draws: Draws) -> dict[str, Array]:
-        basis = self.estimand.basis
+        basis = self.estimator_data.basis
         weights = zip(basis.from_theta(np.eye(len(basis.labels)))[0], basis.labels, strict=True)
         sigma = np.sqrt(sum(weight * draws[label] for weight, label in weights))
         return super().reported(draws) | {"sigma": sigma}
@@ -134,5 +136,5 @@ class PolynomialCovariance(Variant):
         return sarg_model(self.problem, refined.spectral, self._polynomial, parts)
 
     def outcome(self, draws: Draws) -> PolynomialOutcome:
-        spectral, basis = self.estimand.spectral, self.estimand.basis
+        spectral, basis = self.estimator_data.spectral, self.estimator_data.basis
         return PolynomialOutcome(self.problem, self.inputs.labels, draws, spectral, basis)

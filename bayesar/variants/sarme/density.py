@@ -75,31 +75,35 @@ class SharedTerms:
         gap = parameters[self.shift] - self.removed_shift if self.count else self.removed_shift
         scatter = scatter + self.count * gap * gap[:, None]
         logs = 2 * np.log(np.linalg.cholesky(Delta).diagonal()) + LOG_2PI
-        in_Delta = (inverse.dot(scatter).dot(inverse) - self.freedom * inverse) / 2
+        grad_Delta = (inverse.dot(scatter).dot(inverse) - self.freedom * inverse) / 2
         value = -(np.vdot(inverse, scatter) + self.freedom.dot(logs)) / 2
-        return float(value), in_Delta, -self.count * inverse.dot(gap)
+        return float(value), grad_Delta, -self.count * inverse.dot(gap)
 
     def finish(
-        self, parameters: Array, Delta: Array, in_weights: Array, in_Psi: Array, in_Delta: Array
+        self, parameters: Array, Delta: Array, in_weights: Array, grad_Psi: Array, grad_Delta: Array
     ) -> tuple[float, Array]:
         """Return the error sample's log-density, and the gradient of all these terms."""
         value, gradient = 0.0, np.zeros(len(parameters))
         gradient[self.means] = self.exposure.linear_weights[0].dot(in_weights.ravel())
         if self.sample:
             value, more, in_shift = self.error_sample(parameters, Delta)
-            in_Delta = in_Delta + more
+            grad_Delta = grad_Delta + more
             if self.count:
                 in_products = in_weights[-1, -len(self.latent) :]
                 gradient[self.shift] += in_shift + in_products * parameters[self.latent]
                 gradient[self.latent] += in_products * (parameters[self.shift] - self.removed_shift)
-        self.Psi.pull_back(parameters, in_Psi, gradient)
-        self.Delta.pull_back(parameters, in_Delta, gradient)
+        self.Psi.pull_back(parameters, grad_Psi, gradient)
+        self.Delta.pull_back(parameters, grad_Delta, gradient)
         return value, gradient
 
 
 @dataclass(frozen=True)
 class IntegratedLikelihood(SpectralLikelihood):
-    """If the exposure is one that must be sampled, this gives every unit the mean error."""
+    """The likelihood with the true covariates integrated out.
+
+    For a spatial exposure with errors by unit it is an approximation, which gives every unit the
+    mean error covariance.
+    """
 
     engines: Mapping[str, LogDetEngine]
     exposure: Exposure
@@ -173,15 +177,15 @@ class SampledLikelihood(Likelihood):
 
         in_H, in_e = kappa * np.array([A @ row for row in Q]) - Q, e / -(sigma**2)
         in_xi = slopes[:, None] * in_e - in_H
-        in_w, in_Delta = (known * in_xi).sum(axis=1) - w, 0 * Delta
+        in_w, grad_Delta = (known * in_xi).sum(axis=1) - w, 0 * Delta
         if not terms.Delta.is_known:
             in_w += root.T.dot(scaled := scales * in_xi)
             # This takes a gradient in a Cholesky factor to one in its matrix (Murray, 2016).
             lower, inverse = np.tril(root.T.dot(scaled.dot(w.T))), np.linalg.inv(root)
-            in_Delta = inverse.T.dot(lower + np.tril(lower, -1).T).dot(inverse) / 2
+            grad_Delta = inverse.T.dot(lower + np.tril(lower, -1).T).dot(inverse) / 2
         in_weights = np.concatenate([in_H, in_e[None]]).dot(columns.T)
-        in_Psi = (Q.dot(Q.T) - n * precision) / 2
-        more, gradient = terms.finish(parameters, Delta, in_weights, in_Psi, in_Delta)
+        grad_Psi = (Q.dot(Q.T) - n * precision) / 2
+        more, gradient = terms.finish(parameters, Delta, in_weights, grad_Psi, grad_Delta)
         gradient[terms.latent] += xi.dot(in_e)
         gradient[terms.sigma], gradient[terms.kappa] = (
             (squares - n) / sigma,

@@ -68,10 +68,10 @@ def normal_terms(
         out[2 * d + 2, 0] += C[d, d]
         for i in range(d):
             for j in range(d):
-                in_Psi, in_cross = C[i, j] * gain[i] * gain[j], C[d, d] * slopes[j] - C[d, j]
+                grad_Psi, in_cross = C[i, j] * gain[i] * gain[j], C[d, d] * slopes[j] - C[d, j]
                 in_E = C[i, j] - C[i, d] * slopes[j] + slopes[i] * in_cross
-                out[i, j] += in_Psi
+                out[i, j] += grad_Psi
                 out[d + i, j] += in_E * multipliers[scaled, i, j]
-                out[2 * d, i] += 2 * in_Psi * Psi[i, j] * gain[i] * x
+                out[2 * d, i] += 2 * grad_Psi * Psi[i, j] * gain[i] * x
                 out[2 * d + 1, i] += 2 * E[i, j] * in_cross
     return -total / 2

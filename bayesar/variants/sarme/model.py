@@ -1,8 +1,11 @@
-"""SAR with latent covariates, as a PyMC model (Paul and Nath, cited in `me_qmle`).
+"""SAR with latent covariates, as a PyMC model.
 
     true covariates    U = Z alpha + H,    H_k = (I - kappa_k A)^-1 v_k,    v_i ~ Normal(0, Psi)
     measured           U + shift + xi,     xi_i ~ Normal(0, known_i + Delta in the units' scales)
     outcome            y = rho W y + X beta + e, with U in X,    e_i ~ Normal(0, sigma^2)
+
+The last two lines are the model of Paul and Nath (cited in `me_qmle`), and the first is bayesar's.
+Any one unit and covariate has either a known error or a share of Delta, and never both.
 
 Both `measured` and `y` are observed, and so is any sample of errors. Where it is cheap, U is
 integrated out, and `y` has its distribution given `measured`. Otherwise the standardised errors

@@ -79,28 +79,30 @@ class MeasurementError(Variant):
         """The model that this one is if every error is zero."""
         if self.exposure.latent:
             return None
-        known = {*super().settable[0], "beta", "gamma"}
-        priors = {label: prior for label, prior in self.given.items() if label in known}
+        known = {*super().prior_labels[0], "beta", "gamma"}
+        priors = {label: prior for label, prior in self.user_priors.items() if label in known}
         return Gaussian(self.inputs, self.problem, self.options, priors)
 
     @cached_property
-    def estimand(self) -> LatentProblem:
+    def estimator_data(self) -> LatentProblem:
         measurement, latent = self.exposure.measurement, self.exposure.latent
         return LatentProblem(self.problem, measurement, latent, *error_estimate(measurement))
 
     @property
-    def settable(self) -> tuple[list[str], list[str]]:
+    def prior_labels(self) -> tuple[list[str], list[str]]:
         # A flat prior on the exposure model would correct nothing, so "flat" leaves it. Labels of
         # covariates with no error are accepted too, so that a study can start from zero.
         measurement = self.inputs.measurement
         fixed = ["tau_corr", "error_corr", *["error_sd"] * bool(measurement.priors)]
         parts = self._exposure_of(measurement).parts
-        return super().settable[0], [k for part in parts if part not in fixed for k in parts[part]]
+        return super().prior_labels[0], [
+            k for part in parts if part not in fixed for k in parts[part]
+        ]
 
     @cached_property
     def prior(self) -> JointPrior:
         usual = super().prior
-        return usual if self._as_sar else with_exposure(usual, self.exposure, self.given)
+        return usual if self._as_sar else with_exposure(usual, self.exposure, self.user_priors)
 
     def describe_priors(self) -> dict[str, str]:
         text = super().describe_priors()
@@ -132,13 +134,13 @@ class MeasurementError(Variant):
     @cached_property
     def _start(self) -> tuple[str, Point]:
         with suppress(InputError):  # The correction may not exist.
-            fit = fit_me_qmle(self.estimand)
+            fit = fit_me_qmle(self.estimator_data)
             if fit.details["reliability"] > 0.1:
                 return "me_qmle", fit.point
         return "qmle", fit_qmle(self.problem).point
 
     def find_modes(self, density: LogPosterior) -> list[Mode]:
-        return [find_mode(self.estimand, self.exposure, self._start, density)]
+        return [find_mode(self.estimator_data, self.exposure, self._start, density)]
 
     def build_pymc_model(self, parts: "ModelParts") -> Any:
         if self._as_sar:

@@ -40,16 +40,16 @@ class Student(Variant):
         return {name: _ignoring_family(fit) for name, fit in normal.items()} | {"qmle": fit_student}
 
     @property
-    def settable(self) -> tuple[list[str], list[str]]:
-        # The likelihood levels off as nu grows, so a flat prior on it gives no posterior.
-        return super().settable[0], ["nu"]
+    def prior_labels(self) -> tuple[list[str], list[str]]:
+        # The likelihood levels off as nu grows, so a flat prior on it makes the posterior improper.
+        return super().prior_labels[0], ["nu"]
 
     @cached_property
     def prior(self) -> JointPrior:
-        usual, nu = super().prior, self.given.get("nu", _DEFAULT_NU)
+        usual, nu = super().prior, self.user_priors.get("nu", _DEFAULT_NU)
         if not nu.quantiles().size:
             raise InputError(
-                "A flat prior on 'nu' gives no posterior. Use one like 'Gamma(2, 0.1)'."
+                "A flat prior on 'nu' gives no posterior that is proper. Use 'Gamma(2, 0.1)', say."
             )
         return usual.with_others(Parameter.within("nu", nu, POSITIVE), *usual.others)
 
