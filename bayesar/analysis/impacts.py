@@ -38,12 +38,12 @@ class Impacts:
         if rho is None:
             return Impacts(problem, terms, None, 0.0)
         (curve,) = refine([problem.engines["rho"]], lambda _: (None, [rho]))[1]
-        step = 1e-6 / curve.radius
+        step = 1e-6 / curve.domain.scale
         slope = (
             curve.cumulative_error(rho.points + step) - curve.cumulative_error(rho.points - step)
         ) / (2 * step)
         error = float(rho.weights @ slope) / problem.n
-        if error > _ERROR_WORTH_A_WARNING * curve.radius:
+        if error > _ERROR_WORTH_A_WARNING * problem.engines["rho"].network.radius:
             warn(
                 f"Estimated traces leave an error of up to {error:.2g} (rho beta + gamma) in the "
                 "direct and indirect impacts. Try logdet='cholesky' or 'lu'."
@@ -55,9 +55,9 @@ class Impacts:
         beta = np.array([values[f"beta[{term}]"] for term in self.terms])
         none = np.zeros(beta.shape[1])
         gamma = np.array([values.get(f"gamma[{term}]", none) for term in self.terms])
-        rho, network = values.get("rho", none), next(iter(self.problem.engines.values())).network
+        rho, engine = values.get("rho", none), next(iter(self.problem.engines.values()))
         diagonal = -self.curve(rho, 1) / self.problem.n if self.curve else none
-        row_sum, spillover = mean_row_sums(network, rho), rho * beta + gamma
+        row_sum, spillover = mean_row_sums(engine.network, engine.domain, rho), rho * beta + gamma
         effects = (
             beta + spillover * diagonal,
             spillover * (row_sum - diagonal),
@@ -70,7 +70,7 @@ class Impacts:
         steps = np.sqrt(np.diag(cov))  # They are linear in all but rho.
         if self.curve:
             k = list(labels).index("rho")
-            steps[k] = 1e-3 * (1 / self.curve.radius - abs(point[k]))
+            steps[k] = 1e-3 * self.curve.domain.room(point[k])
         moves = np.column_stack([np.zeros(len(point)), np.diag(steps), -np.diag(steps)])
         found = self.at(dict(zip(labels, point[:, None] + moves, strict=True)))
         ahead, behind = np.hsplit(found[:, 1:], 2)

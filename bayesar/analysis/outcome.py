@@ -101,7 +101,7 @@ class OutcomeDistribution:
 
     def possible(self, v: Draws) -> Array:
         """Say for each draw whether it defines a distribution on these weights."""
-        inside = [abs(v[name]) * e.network.radius < 1 for name, e in self.problem.engines.items()]
+        inside = [e.domain.contains(v[name]) for name, e in self.problem.engines.items()]
         return np.all(inside, axis=0)
 
     def conditionals(self) -> Iterator[Array]:

@@ -72,6 +72,7 @@ class Model:
         M: Any = None,
         coords: Sequence[str] | None = None,
         lonlat: Sequence[str] | None = None,
+        interval: str = "stable",
     ) -> None:
         """
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
@@ -88,12 +89,15 @@ class Model:
         M: for SARAR, the disturbances' weights, if they are not W.
         coords: the columns of planar x and y that "knn:6", "band:2000" and "band" use.
         lonlat: in place of coords, the columns of longitude and latitude. Distances are in metres.
+        interval: "stable", or "invertible" to let rho and lam go wherever I - rho W has an inverse.
         """
         if M is not None and len(self.spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
         if family not in self.variants:
             raise unknown(f"{type(self).__name__} family", family, self.variants)
         self.formula, options = formula, {**self._options, "family": family}
+        if not isinstance(interval, str) or interval != "stable":
+            options["interval"] = interval  # Checkpoints of the usual model have no such option.
         read = partial(
             prepare,
             formula,

@@ -17,14 +17,15 @@ from bayesar.linalg.parallel import one_blas_thread
 class LogDet:
     """log|I - rho W| as a function of rho, for W as given (it is not standardised).
 
-    `method` is "auto", "eigen", "cholesky", "lu" or "trace". Call the object on a symbolic rho in
-    a PyMC model, or use `evaluate` on numbers. Outside `bounds` both give -inf.
+    `method` is "auto", "eigen", "cholesky", "lu" or "trace", and `interval` is "stable" or
+    "invertible". Call the object on a symbolic rho in a PyMC model, or use `evaluate` on numbers.
+    Outside `bounds` both give -inf.
     """
 
-    def __init__(self, W: Any, method: str = "auto") -> None:
+    def __init__(self, W: Any, method: str = "auto", interval: str = "stable") -> None:
         weights = read_weights(W)
         self.network, self.ids = Network.of(matrix_as_given(weights)), weights.ids
-        self.engine = LogDetEngine(self.network, method)
+        self.engine = LogDetEngine(self.network, method, interval)
 
     @classmethod
     def from_curve(cls, engine: LogDetEngine, curve: LogDetCurve) -> "LogDet":
@@ -35,8 +36,8 @@ class LogDet:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The stable interval of rho: (-1/r, 1/r), with r the spectral radius of W."""
-        return self.network.bounds
+        """The interval of rho. The stable one is (-1/r, 1/r), with r the spectral radius of W."""
+        return self.engine.domain.bounds
 
     @property
     def method(self) -> str:
@@ -58,7 +59,8 @@ class LogDet:
         """Return the symbolic value, by the PyTensor Op, with first and second derivatives."""
         from bayesar.backend.op import logdet
 
-        return logdet(self.curve.table, rho)
+        centre = self.curve.domain.centre
+        return logdet(self.curve.table, rho - centre if centre else rho)
 
     def evaluate(self, rho: Any) -> Any:
         """Return the value at a number, or at each of an array of them."""

@@ -193,10 +193,11 @@ class SpatialRegression:
     def _solve(self, logdet: LogDet | None, value: float, v: Array) -> Array:
         if logdet is None:
             return v
-        if not abs(value) * logdet.network.radius < 1:
+        if not logdet.engine.domain.contains(value):
             raise InputError(
-                f"{self.class_name} cannot be drawn at {value:.4g}, outside the stable interval "
-                f"{logdet.bounds}. Keep the prior inside it, as pm.Truncated does."
+                f"{self.class_name} cannot be drawn at {value:.4g}, outside the "
+                f"{logdet.engine.interval} interval {logdet.bounds}. Keep the prior inside it, as "
+                "pm.Truncated does."
             )
         return Resolvent(logdet.network, float(value)).solve(v)
 
@@ -223,7 +224,7 @@ def _mean(mu: Any, X: Any, beta: Any, n: int) -> tuple[Any, Array | None]:
 
 
 def _warn_of_another_order(observed: Any, logdet: LogDet | None) -> None:
-    ids = logdet and logdet.ids
+    ids = logdet.ids if logdet else None
     if ids is None or not isinstance(observed, pd.Series) or observed.index.equals(ids):
         return
     if ids.isin(observed.index).all():

@@ -20,7 +20,7 @@ _FLAGS = {
     r"that column is range\(1, \d+\)": "that column holds 1, 2, 3 and so on",
     r"give the geometry its CRS, as data\.set_crs\(4326\) does": "save the map with its CRS",
     r"Give the right CRS with set_crs\(.*?\)": "Save the map with the right CRS",
-    r"\b(missing|logdet|sampler|family|exposure)='(\w+)'": r"--\1 \2",
+    r"\b(missing|logdet|sampler|family|exposure|interval)='(\w+)'": r"--\1 \2",
     r"\b(degree|tau|draws|chains|tune|target_accept|ids)=(?=[\d'])": r"--\1 ",
     r"\b(degree|powers|draws|durbin|ids|priors)=(?=[\s,.)])": r"--\1",
     r"--target_accept": "--target-accept",

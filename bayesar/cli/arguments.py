@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import bayesar as bs
+from bayesar.linalg.domain import INTERVALS
 from bayesar.linalg.logdet import METHODS
 
 MODELS = {
@@ -210,6 +211,12 @@ def _add_model(add: Any) -> None:
     add("--degree", type=int, help="sarg: the polynomial's degree (2)")
     add("--powers", type=_whole_numbers, metavar="LIST", help="sarg: its powers instead, like 0,2")
     add("--tau", type=float, help="quantile: which one (0.5)")
+    add(
+        "--interval",
+        choices=INTERVALS,
+        default="stable",
+        help="invertible lets rho and lam go as far as I - rho W has an inverse",
+    )
     add(
         "--logdet",
         choices=METHODS,

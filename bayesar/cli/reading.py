@@ -74,6 +74,7 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         standardize={"yes": True, "no": False}.get(arguments.standardize, "auto"),
         missing=arguments.missing,
         logdet=arguments.logdet,
+        interval=arguments.interval,
         **own,
     )
 

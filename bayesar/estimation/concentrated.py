@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesar.estimation.problem import Point, Problem, least_sum_of_squares
-from bayesar.estimation.search import SCAN, highest, peaks
+from bayesar.estimation.search import highest, peaks, searched
 from bayesar.linalg import Array
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
@@ -52,27 +52,30 @@ class ConcentratedLikelihood:
         With both parameters, search the profile likelihood of lam: for a given lam the model is a
         SAR, whose likelihood is unimodal.
         """
-        radius = {name: engine.network.radius for name, engine in self.problem.engines.items()}
+        domains = {name: engine.domain for name, engine in self.problem.engines.items()}
 
         def best_rho(lam: Array) -> Array:
-            if "rho" not in radius:
+            if "rho" not in domains:
                 return np.zeros_like(lam)
-            return highest(self._given(lam[..., None]), radius["rho"])
+            return highest(self._given(lam[..., None]), domains["rho"])
 
-        if "lam" in radius:
-            lam = peaks(lambda lam: self(best_rho(lam), lam), radius["lam"])
+        if "lam" in domains:
+            lam = peaks(lambda lam: self(best_rho(lam), lam), domains["lam"])
             rho = best_rho(lam)
         else:
-            rho = peaks(self._given(0.0), radius["rho"])
+            rho = peaks(self._given(0.0), domains["rho"])
             lam = np.zeros_like(rho)
         return list(map(Maximum, rho.tolist(), lam.tolist(), self(rho, lam).tolist()))
 
     def spread(self, at: Maximum) -> Array:
         """Return rough standard errors of the spatial parameters, from the Hessian at a maximum."""
         names = list(self.problem.engines)
+        domains = [engine.domain for engine in self.problem.engines.values()]
         radius = np.array([engine.network.radius for engine in self.problem.engines.values()])
         centre = np.array([getattr(at, name) for name in names])
-        step = np.minimum(1e-3, (1 - np.abs(centre) * radius) / 3) / radius
+        step = np.minimum(
+            1e-3 / radius, [d.room(x) / 3 for d, x in zip(domains, centre, strict=True)]
+        )
         axes = np.ix_(*(centre[:, None] + step[:, None] * np.arange(-2, 3)))
         values = self(**dict(zip(names, axes, strict=True)))
         middle = (2,) * len(names)
@@ -86,7 +89,8 @@ class ConcentratedLikelihood:
         information = -np.array(hessian)
         if np.linalg.eigvalsh(information)[0] <= 0:  # A boundary maximum need not be concave.
             return 1 / (radius * np.sqrt(self.problem.n))
-        return np.minimum(np.sqrt(np.diag(np.linalg.inv(information))), 0.5 / radius)
+        widest = [0.5 / domain.scale for domain in domains]
+        return np.minimum(np.sqrt(np.diag(np.linalg.inv(information))), widest)
 
 
 def regions_near_maxima(
@@ -107,7 +111,7 @@ def regions_near_maxima(
     return [
         WeightedPoints.mixture(
             [
-                WeightedPoints.around(getattr(maximum, name), sd, SCAN[-1] / engine.network.radius)
+                WeightedPoints.around(getattr(maximum, name), sd, searched(engine.domain))
                 for maximum, sd in zip(maxima, spreads[:, k], strict=True)
             ],
             weights,

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesar.estimation.problem import Point, Problem
 from bayesar.linalg import Array
+from bayesar.linalg.domain import Domain
 from bayesar.linalg.solve import Resolvent
 
 
@@ -25,11 +26,12 @@ class ScoreMatrices:
 
     @cached_property
     def inverses(self) -> dict[str, Resolvent]:
-        """S^-1 and R^-1, by parameter. A value outside the stable interval is moved inside it."""
+        """S^-1 and R^-1, by parameter. A value at which one does not exist is moved inwards."""
         result = {}
         for name, engine in self.problem.engines.items():
-            value, radius = getattr(self.point, name), engine.network.radius
-            inside = value if abs(value) * radius < 1 else 0.95 * np.sign(value) / radius
+            value = getattr(self.point, name)
+            domain = engine.domain if self.order is None else Domain.of(engine.network)
+            inside = value if domain.contains(value) else 0.95 * domain.nearer_end(value)
             result[name] = Resolvent(engine.network, inside)
         return result
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.logdet import LogDetEngine
@@ -99,12 +100,15 @@ class Problem:
         return Point(float(rho), float(lam), beta, float(errors @ errors) / self.n)
 
     def outside(self, point: "Point") -> list[str]:
-        """Return the names of the spatial parameters that are not inside their stable intervals."""
-        return [
-            name
-            for name, engine in self.engines.items()
-            if not abs(getattr(point, name)) * engine.network.radius < 1
-        ]
+        """Return the names of the spatial parameters that are not inside their intervals."""
+        return [k for k, own in self.engines.items() if not own.domain.contains(getattr(point, k))]
+
+    def require_stable(self, method: str) -> None:
+        if not all(engine.is_stable for engine in self.engines.values()):
+            raise InputError(
+                f"The method {method!r} works only on the stable interval. Use 'qmle', or leave "
+                "out interval='invertible'."
+            )
 
 
 @dataclass(frozen=True)

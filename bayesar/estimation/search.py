@@ -1,19 +1,25 @@
-"""Find the local maxima of a cheap function on the stable interval, by a refined grid search."""
+"""Find the local maxima of a cheap function on an interval, by a refined grid search."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from bayesar.linalg import Array
+from bayesar.linalg.domain import Domain
 
-#: The grid, for a spectral radius of one. It is densest near -1 and 1, where the likelihood changes
-#: fastest, and stops 2e-6 short of them.
+#: The grid, in the interval's unit coordinate. It is densest near -1 and 1, where the likelihood
+#: changes fastest, and stops 2e-6 short of them.
 SCAN = np.tanh(np.sinh(np.linspace(-2.63, 2.63, 161)))
 _STEPS = np.linspace(0, 1, 33)
 
 
-def at_edge(value: float, radius: float) -> bool:
-    return abs(value) * radius > SCAN[-2]
+def searched(domain: Domain) -> tuple[float, float]:
+    """Return the least and the greatest value that a search tries."""
+    return domain.inner(SCAN[-1])
+
+
+def at_edge(value: float, domain: Domain) -> bool:
+    return abs(domain.to_unit(value)) > SCAN[-2]
 
 
 def _refine_maximum(f: Callable[[Array], Array], scan: Array, best: Array) -> Array:
@@ -32,15 +38,15 @@ def _refine_maximum(f: Callable[[Array], Array], scan: Array, best: Array) -> Ar
     return low + step * (1 + np.clip(offset, -1, 1))
 
 
-def highest(f: Callable[[Array], Array], radius: float) -> Array:
+def highest(f: Callable[[Array], Array], domain: Domain) -> Array:
     """Return the global maximiser of each of a batch of functions, which `f` evaluates together."""
-    scan = SCAN / radius
+    scan = domain.from_unit(SCAN)
     return _refine_maximum(f, scan, f(scan).argmax(axis=-1))
 
 
-def peaks(f: Callable[[Array], Array], radius: float) -> Array:
+def peaks(f: Callable[[Array], Array], domain: Domain) -> Array:
     """Return all local maximisers, the highest first. An end counts if f rises towards it."""
-    scan = SCAN / radius
+    scan = domain.from_unit(SCAN)
     found = _refine_maximum(f, scan, prominent(f(scan), 1e-4))
     return found[np.argsort(-f(found))]
 

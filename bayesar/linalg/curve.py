@@ -1,9 +1,9 @@
 """Tabulate log|I - rho W| as piecewise Chebyshev series, cheap to evaluate and differentiate.
 
-As a function of t = atanh(rho * radius), the log-determinant is analytic in a strip around the real
-line and is asymptotically linear at both ends. The t axis is split into intervals, called panels,
-and a few nodes per panel give it almost to rounding error. It is extrapolated linearly beyond the
-last panel, where rho is within 4e-9 of its bound.
+With u the unit coordinate of `domain` and t = atanh(u), the log-determinant is analytic in a strip
+around the real line and is asymptotically linear at both ends. The t axis is split into intervals,
+called panels, and a few nodes per panel give it almost to rounding error. It is extrapolated
+linearly beyond the last panel, where rho is within 4e-9 of its bound.
 """
 
 import math
@@ -16,6 +16,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from bayesar.linalg import Array
+from bayesar.linalg.domain import Domain
 
 _POSITIVE_EDGES = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 10])
 EDGES = np.concatenate([-_POSITIVE_EDGES[::-1], [0], _POSITIVE_EDGES])
@@ -48,14 +49,15 @@ def interpolation_slope_error(coefficients: Array, degree: int, panel: int) -> f
 
 
 def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> Any:
-    """Return the value (-inf outside the stable interval) or a derivative (0 there) at each rho.
+    """Return the value (-inf outside the interval) or a derivative (0 there) at each rho.
 
-    A row of `table` holds the radius, the panel's two ends, and its coefficients. `xp` is NumPy or
-    JAX's NumPy. `evaluate_one` and the Op's C kernel do the same for one rho.
+    Here rho is measured from the centre of its interval. A row of `table` holds the interval's
+    scale, the panel's two ends, and its coefficients. `xp` is NumPy or JAX's NumPy. `evaluate_one`
+    and the Op's C kernel do the same for one rho.
     """
-    radius = table[0, 0]
-    inside = xp.abs(rho * radius) < 1
-    u = xp.where(inside, rho * radius, 0.0)
+    scale = table[0, 0]
+    inside = xp.abs(rho * scale) < 1
+    u = xp.where(inside, rho * scale, 0.0)
     t = xp.arctanh(u)
     panel = xp.searchsorted(table[:-1, 2], t, side="right")
     half_width = (table[panel, 2] - table[panel, 1]) / 2
@@ -73,7 +75,7 @@ def evaluate(table: Any, rho: Any, derivative: int = 0, xp: ModuleType = np) -> 
         f1, f2 = coefficients[k] + twice * x * f1 - f2, f1
     if derivative == 0:
         return xp.where(inside, f1 + g1 * (position - x), -xp.inf)
-    dt_drho = radius / ((1 - u) * (1 + u))
+    dt_drho = scale / ((1 - u) * (1 + u))
     if derivative == 1:
         return xp.where(inside, g1 / half_width * dt_drho, 0.0)
     curvature = xp.where(position == x, h1, 0.0) / half_width**2
@@ -85,8 +87,8 @@ def evaluate_one(table: Any, rho: float, with_curvature: bool) -> tuple[float, f
 
     This uses only scalars. It is quick on Python lists, and Numba compiles it for the Op.
     """
-    radius = table[0][0]
-    u = rho * radius
+    scale = table[0][0]
+    u = rho * scale
     if not abs(u) < 1:
         return -math.inf, 0.0, 0.0
     t, panel = math.atanh(u), 0
@@ -104,17 +106,17 @@ def evaluate_one(table: Any, rho: float, with_curvature: bool) -> tuple[float, f
         g1, g2 = 2 * f1 + twice * g1 - g2, g1
         f1, f2 = coefficient + twice * f1 - f2, f1
     value, slope, curvature = row[3] + x * f1 - f2, f1 + x * g1 - g2, 2 * g1 + x * h1 - h2
-    dt_drho = radius / ((1 - u) * (1 + u))
+    dt_drho = scale / ((1 - u) * (1 + u))
     curvature = (curvature / half_width if position == x else 0.0) + 2 * u * slope
     per_rho = dt_drho / half_width
     return value + slope * (position - x), slope * per_rho, curvature * per_rho * dt_drho
 
 
-def accumulate(slope_error: Array, radius: float, rho: Array) -> Array:
-    """Integrate an error in the slope in t, given at the nodes, from zero to each rho."""
+def accumulate(slope_error: Array, domain: Domain, rho: Array) -> Array:
+    """Integrate an error in the slope in t, given at the nodes, from the centre to each rho."""
     t, slope = NODES.ravel(), slope_error.ravel()
     total = np.concatenate([[0], np.cumsum(np.diff(t) * (slope[1:] + slope[:-1]) / 2)])
-    at = np.arctanh(np.clip(rho * radius, -np.tanh(EDGES[-1]), np.tanh(EDGES[-1])))
+    at = np.arctanh(np.clip(domain.to_unit(rho), -np.tanh(EDGES[-1]), np.tanh(EDGES[-1])))
     return np.interp(at, t, total) - np.interp(0, t, total)
 
 
@@ -123,21 +125,19 @@ class LogDetCurve:
     """A tabulated log-determinant, its method, and a bound on its slope's error at each node."""
 
     table: Array
+    domain: Domain
     method: str
     slope_error: Array
 
     @staticmethod
-    def of(coefficients: Array, radius: float, method: str, slope_error: Array) -> "LogDetCurve":
-        table = np.column_stack([np.full(PANELS, radius), EDGES[:-1], EDGES[1:], coefficients])
-        return LogDetCurve(table, method, slope_error)
-
-    @property
-    def radius(self) -> float:
-        return float(self.table[0, 0])
+    def of(coefficients: Array, domain: Domain, method: str, slope_error: Array) -> "LogDetCurve":
+        scale = np.full(PANELS, domain.scale)
+        table = np.column_stack([scale, EDGES[:-1], EDGES[1:], coefficients])
+        return LogDetCurve(table, domain, method, slope_error)
 
     def __call__(self, rho: Any, derivative: int = 0) -> Array:
-        return evaluate(self.table, np.asarray(rho, dtype=float), derivative)
+        return evaluate(self.table, np.asarray(rho, dtype=float) - self.domain.centre, derivative)
 
     def cumulative_error(self, rho: Array) -> Array:
         """Return a cumulative bound: its rise between two points bounds the error's change."""
-        return accumulate(self.slope_error, self.radius, rho)
+        return accumulate(self.slope_error, self.domain, rho)

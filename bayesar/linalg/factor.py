@@ -12,7 +12,7 @@ from scipy.sparse import linalg as spla
 from bayesar.linalg import DENSE_LIMIT, Array
 from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import cores, run_all
-from bayesar.linalg.spectrum import eigenvalues
+from bayesar.linalg.spectrum import cyclic_part, eigenvalues
 
 LogDetAt = Callable[[float], float]
 
@@ -25,7 +25,7 @@ def spectrum(network: Network) -> np.ndarray:
 
 
 def exact_logdets(network: Network, method: str, rhos: Array) -> Array:
-    """Return the log-determinants at `rhos`, all inside the stable interval, and cache them."""
+    """Return the log-determinants at `rhos`, all where I - rho W is invertible, and cache them."""
     if method == "eigen":
         return np.log(np.abs(1 - np.outer(rhos, spectrum(network)))).sum(axis=1)
     known = network.memo.setdefault(method, {0.0: 0.0})
@@ -105,7 +105,7 @@ def fills_in(network: Network) -> bool:
 
 
 def _lu(network: Network) -> LogDetAt:
-    shifted = _shifts(network.W)
+    shifted = _shifts(cyclic_part(network.W))
     if fills_in(network):
         return lambda rho: float(np.linalg.slogdet(shifted(rho).toarray())[1])
     return lambda rho: float(np.log(np.abs(sparse_lu(shifted(rho)).U.diagonal())).sum())

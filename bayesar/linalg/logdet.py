@@ -1,14 +1,16 @@
 """Choose how to compute log|I - rho W|, and where to make it accurate.
 
-A `Plan` says which panels of a `curve.Curve` interpolate exact values and which use the trace
+A `Plan` says which panels of a `curve.LogDetCurve` interpolate exact values and which use the trace
 series. A fit starts with a cheap plan, finds where rho lies, and improves the plan there (see
-`accuracy.refine`).
+`accuracy.refine`). The series diverges beyond the stable interval, so on the invertible one a
+spline through a few exact values takes its place.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from bayesar.errors import InputError, unknown
 from bayesar.linalg import DENSE_LIMIT, Array
@@ -22,6 +24,7 @@ from bayesar.linalg.curve import (
     interpolate,
     interpolation_slope_error,
 )
+from bayesar.linalg.domain import INTERVALS, Domain, advice_at_edge
 from bayesar.linalg.factor import exact_logdets
 from bayesar.linalg.fill import available_memory
 from bayesar.linalg.network import Network
@@ -65,11 +68,12 @@ class WeightedPoints:
         return float(np.sqrt(self.weights @ (values - self.weights @ values) ** 2))
 
     @staticmethod
-    def around(centre: float, sd: float, limit: float) -> "WeightedPoints":
-        """Discretise a normal distribution, truncated to the interval from -limit to limit."""
+    def around(centre: float, sd: float, limits: tuple[float, float]) -> "WeightedPoints":
+        """Discretise a normal distribution, truncated to these limits."""
         z = np.linspace(-3, 3, 25)
-        weights = np.exp(-(z**2) / 2) * ((np.abs(centre + sd * z) < limit) | (z == 0))
-        return WeightedPoints(np.clip(centre + sd * z, -limit, limit), weights / weights.sum())
+        points = centre + sd * z
+        weights = np.exp(-(z**2) / 2) * (((limits[0] < points) & (points < limits[1])) | (z == 0))
+        return WeightedPoints(np.clip(points, *limits), weights / weights.sum())
 
     @staticmethod
     def mixture(parts: Sequence["WeightedPoints"], shares: Sequence[float]) -> "WeightedPoints":
@@ -89,6 +93,7 @@ class LogDetEngine:
 
     network: Network
     method: str = "auto"
+    interval: str = "stable"
 
     def __post_init__(self) -> None:
         n = self.network.n
@@ -104,12 +109,30 @@ class LogDetEngine:
                 "The 'cholesky' method needs W to be similar to a symmetric matrix, as "
                 "row-standardised two-way links are, and this W is not. Use 'lu' or 'auto'."
             )
+        if not isinstance(self.interval, str) or self.interval not in INTERVALS:
+            raise unknown("interval", self.interval, INTERVALS)
+        if not self.is_stable and (self.method == "trace" or not self.network.cost.fits()):
+            raise InputError(
+                "The trace series converges only on the stable interval, so interval='invertible' "
+                "needs another logdet=, and a W that can be factorised in the memory that is free."
+            )
         if self.method in ("cholesky", "lu") and not self.network.cost.fits():
             raise InputError(
                 f"The {self.method!r} method would need about "
                 f"{self.network.cost.bytes / 1e9:,.0f} GB for this W, more than is free. "
                 "Use 'trace' or 'auto'."
             )
+
+    @property
+    def is_stable(self) -> bool:
+        return self.interval == "stable"
+
+    @property
+    def domain(self) -> Domain:
+        return Domain.of(self.network, self.interval)
+
+    def advice_at_edge(self, rho: float) -> str:
+        return advice_at_edge(self.network, self.domain, rho)
 
     @property
     def exact_method(self) -> str:
@@ -124,7 +147,7 @@ class LogDetEngine:
 
         `within` is the most that one factorisation may take, in nominal seconds.
         """
-        if self.method != "auto":
+        if self.method != "auto" or not self.is_stable:
             return self.method != "trace"
         if self.network.n <= DENSE_LIMIT:
             return True
@@ -143,7 +166,7 @@ class LogDetEngine:
 
     def at(self, rho: Array) -> tuple[Array, Array]:
         """Return log-determinants and error bounds. They are exact if factorising is affordable."""
-        inside = np.abs(rho * self.network.radius) < 1
+        inside = self.domain.contains(rho)
         count = len(np.unique(rho[inside]))
         if count <= PANELS * DEGREE // 2 and self.factorises(within=60 / max(count, 1)):
             values = np.full(rho.shape, -np.inf)
@@ -179,27 +202,38 @@ class LogDetEngine:
         return Plan(order=2 * int(np.clip(2e9 / (probes * size), 32, 256)), probes=probes)
 
     def curve(self, plan: Plan) -> LogDetCurve:
-        radius = self.network.radius
+        domain = self.domain
         coefficients, slope_error = np.zeros_like(NODES), np.zeros_like(NODES)
         if len(plan.panels) < PANELS:
-            series = trace_series(self.network, plan.order, plan.probes)
-            coefficients = interpolate(series.values(NODES))
-            slope_error = series.noise(NODES) + series.truncation(NODES)
+            rough, slope_error = self._rough(plan)
+            coefficients = interpolate(rough(NODES))
         if not plan.panels:
-            return LogDetCurve.of(coefficients, radius, "trace", slope_error)
+            method = "trace" if self.is_stable else self.exact_method
+            return LogDetCurve.of(coefficients, domain, method, slope_error)
 
         exact = slice(plan.panels.start, plan.panels.stop)
-        rhos = np.tanh(NODES[exact, :: DEGREE // plan.degree]) / radius
+        rhos = domain.from_unit(np.tanh(NODES[exact, :: DEGREE // plan.degree]))
         values = exact_logdets(self.network, self.exact_method, rhos.ravel()).reshape(rhos.shape)
         if len(plan.panels) < PANELS:
             # Shift the series to meet the exact panels, so that the curve is continuous.
-            left, right = series.values(EDGES[[exact.start, exact.stop]])
+            left, right = rough(EDGES[[exact.start, exact.stop]])
             coefficients[: exact.start, 0] += values[0, 0] - left
             coefficients[exact.stop :, 0] += values[-1, -1] - right
         coefficients[exact] = interpolate(values)
         for panel in plan.panels:
             slope_error[panel] = interpolation_slope_error(coefficients[panel], plan.degree, panel)
-        return LogDetCurve.of(coefficients, radius, self.exact_method, slope_error)
+        return LogDetCurve.of(coefficients, domain, self.exact_method, slope_error)
+
+    def _rough(self, plan: Plan) -> tuple[Callable[[Array], Array], Array]:
+        """Return the function of t outside the exact panels, and its slope's error at the nodes."""
+        if self.is_stable:
+            series = trace_series(self.network, plan.order, plan.probes)
+            return series.values, series.noise(NODES) + series.truncation(NODES)
+        rhos = self.domain.from_unit(np.tanh(EDGES))
+        values = exact_logdets(self.network, self.exact_method, rhos)
+        spline, secants = CubicSpline(EDGES, values), np.diff(values) / np.diff(EDGES)
+        gaps = np.abs(spline(NODES, 1) - secants[:, None]).max(axis=1, keepdims=True)
+        return spline, gaps * np.ones_like(NODES)
 
     def improve(self, plan: Plan, mass: WeightedPoints, shift: float, share: float) -> Plan:
         """Return the next plan, given this one's error `shift` and its `share` of the tolerance.
@@ -237,7 +271,7 @@ class LogDetEngine:
         series = trace_series(self.network, plan.order, plan.probes)
 
         def shift(slope_error: Array) -> float:
-            return mass.sd(accumulate(slope_error, self.network.radius, mass.points))
+            return mass.sd(accumulate(slope_error, self.domain, mass.points))
 
         order = plan.order
         highest = min(4 * plan.order, _HIGHEST_ORDER)
@@ -250,7 +284,7 @@ class LogDetEngine:
 
     def _more_exact(self, plan: Plan, mass: WeightedPoints) -> Plan:
         """Make the panels with mass exact; failing that, raise the degree, then cover the tails."""
-        edges = np.tanh(EDGES[1:-1]) / self.network.radius
+        edges = self.domain.from_unit(np.tanh(EDGES[1:-1]))
         panel_mass = np.bincount(np.searchsorted(edges, mass.points), mass.weights, PANELS)
 
         def covering(least: float) -> Plan:

@@ -5,6 +5,7 @@ from numpy.polynomial import Chebyshev, polynomial
 
 from bayesar.errors import InputError
 from bayesar.linalg import Array
+from bayesar.linalg.domain import Domain
 from bayesar.linalg.network import Network
 from bayesar.linalg.solve import Resolvent
 
@@ -12,7 +13,7 @@ _TOLERANCE = 1e-9
 _SERIES_UP_TO, _MOST_TERMS = 0.97, 2000
 
 
-def mean_row_sums(network: Network, rho: Array) -> Array:
+def mean_row_sums(network: Network, domain: Domain, rho: Array) -> Array:
     W, u = network.W, rho * network.radius
     sums = W @ np.ones(network.n)
     term = W @ sums / network.radius
@@ -30,14 +31,14 @@ def mean_row_sums(network: Network, rho: Array) -> Array:
         ):
             return polynomial.polyval(u, moments)
         term = W @ term / network.radius
-    return _by_solves(network, sums, u)
+    return _by_solves(network, domain, sums, domain.to_unit(rho))
 
 
-def _by_solves(network: Network, sums: Array, u: Array) -> Array:
+def _by_solves(network: Network, domain: Domain, sums: Array, u: Array) -> Array:
     """Solve at each u if they are few. Otherwise interpolate in atanh(u), with the pole removed."""
 
     def solved(t: Array) -> Array:
-        means = [Resolvent(network, v / network.radius).solve(sums).mean() for v in np.tanh(t)]
+        means = [Resolvent(network, domain.from_unit(v)).solve(sums).mean() for v in np.tanh(t)]
         return np.array(means) * (1 - np.tanh(t))
 
     t = np.arctanh(u)
@@ -49,6 +50,6 @@ def _by_solves(network: Network, sums: Array, u: Array) -> Array:
         if np.abs(series.coef[-2:]).max() < 100 * _TOLERANCE * np.abs(series.coef).max():
             return series(t) / (1 - u)
     raise InputError(
-        "rho is so near the edge of its stable interval that total impacts have no useful size. "
+        "rho is so near the edge of its interval that total impacts have no useful size. "
         "Use a prior that keeps it away."
     )

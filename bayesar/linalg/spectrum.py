@@ -100,3 +100,39 @@ def spectral_radius(W: sparse.csr_array, symmetric: sparse.csr_array | None) -> 
                 return norm
     radius = float(np.abs(eigenvalues(W, symmetric)).max())
     return radius if radius > 1e-8 * norm else norm
+
+
+def real_extremes(W: sparse.csr_array, symmetric: sparse.csr_array | None) -> tuple[float, float]:
+    """Return the least and the greatest real eigenvalue, or zero where there is none of that sign.
+
+    At large n, each may be a little too far from zero. It is infinite if the iteration fails.
+    """
+    core, n = cyclic_part(W) if symmetric is None else symmetric, W.shape[0]
+    if core.nnz == 0:
+        return 0.0, 0.0
+    if n <= DENSE_LIMIT:
+        real = _real(eigenvalues(W, symmetric))
+        return float(real.min(initial=0)), float(real.max(initial=0))
+
+    def greatest(A: sparse.csr_array) -> float:
+        tolerance = 1e-8 if n <= 20_000 else 1e-4
+        options = {"v0": np.random.default_rng(0).uniform(0.5, 1.5, n), "tol": tolerance}
+        options |= {"maxiter": 500, "ncv": 40, "return_eigenvectors": False}
+        try:
+            if symmetric is None:
+                found = spla.eigs(A, k=4, which="LR", **options)
+            else:
+                found = spla.eigsh(A, k=1, which="LA", **options)
+        except spla.ArpackError:
+            return np.inf
+        # If none of these is real, then any real eigenvalue lies behind them all.
+        return float(_real(found).max(initial=found.real.min())) * (1 + tolerance)
+
+    sums = W.sum(axis=1)
+    is_standardised = W.data.min() > 0 and np.ptp(sums) < 1e-9 * sums.max()
+    return -greatest(-core), float(sums.max()) if is_standardised else greatest(core)
+
+
+def _real(values: np.ndarray) -> Array:
+    """Return those that are real. Rounding can split a repeated one into a complex pair."""
+    return values.real[np.abs(values.imag) <= 1e-6 * np.abs(values)]

@@ -2,7 +2,7 @@
 
 With s the SD of y (its root mean square if there is no intercept), the defaults are
 
-    rho, lam     uniform on the stable interval
+    rho, lam     uniform on their interval
     sigma        HalfNormal(2.5 s)
     a slope      Normal(0, 2.5 s / r), r the SD that the other covariates leave in its own
     intercept    such that the mean of y - rho W y - X beta is Normal(0, 2.5 s)
@@ -49,7 +49,7 @@ def regression_prior(
             )
         coefficients.append(Parameter(label, prior, prior.support))
     spatial = [
-        Parameter.within(name, given.get(name, FLAT), Interval(*engine.network.bounds))
+        Parameter.within(name, given.get(name, FLAT), Interval(*engine.domain.bounds))
         for name, engine in problem.engines.items()
     ]
     sigma = given.get("sigma", NamedPrior("HalfNormal", (scale,)))

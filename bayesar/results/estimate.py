@@ -187,11 +187,13 @@ def estimate(
     with one_blas_thread():
         fit = estimators[method](variant.estimator_data, **options)
     for name in problem.outside(fit.point):
-        low, high = problem.engines[name].network.bounds
+        engine, value = problem.engines[name], getattr(fit.point, name)
+        low, high = engine.domain.bounds
         fit.warnings.append(
-            f"The {method} estimate of {name}, {getattr(fit.point, name):.4g}, is outside the "
-            f"stable interval ({low:.4g}, {high:.4g}), so neither it nor its standard errors "
-            "can be read as usual. A posterior stays inside, as does the method 'qmle'."
+            f"The {method} estimate of {name}, {value:.4g}, is outside the {engine.interval} "
+            f"interval ({low:.4g}, {high:.4g}), so neither it nor its standard errors can be read "
+            "as usual. A posterior stays inside, as does the method 'qmle'. "
+            f"{engine.advice_at_edge(value)}"
         )
     for message in fit.warnings:
         warn(message)

@@ -35,13 +35,14 @@ def estimated_impacts(estimate: Any, variant: Variant, alpha: float) -> pd.DataF
     model, reach, rho = estimate.model, critical_value(alpha), None
     labels = [k for k in estimate.params.index if k == "rho" or k in variant.inputs.labels]
     if "rho" in labels:
-        value, edge = estimate.params["rho"], variant.problem.engines["rho"].network.bounds[1]
-        if not abs(value) < edge:
+        value, domain = estimate.params["rho"], variant.problem.engines["rho"].domain
+        if not domain.contains(value):
             raise InputError(
-                f"The {estimate.method} estimate of rho, {value:.4g}, is outside its stable "
+                f"The {estimate.method} estimate of rho, {value:.4g}, is outside its {domain.name} "
                 "interval, where impacts have no meaning. Use 'qmle' or a posterior."
             )
-        rho = WeightedPoints.around(value, estimate.bse["rho"], max(abs(value), 0.999 * edge))
+        limits = domain.inner(max(abs(domain.to_unit(value)), 0.999))
+        rho = WeightedPoints.around(value, estimate.bse["rho"], limits)
     impacts = Impacts.near(variant.problem, variant.impact_terms, rho)
     cov = estimate.cov_params().loc[labels, labels].to_numpy()
     values, se = impacts.with_errors(labels, estimate.params[labels].to_numpy(), cov)

@@ -173,10 +173,10 @@ class LogPosterior:
         return np.where(np.isfinite(total), total, -np.inf), parameters
 
     @cached_property
-    def _tables(self) -> list[tuple[int, list]]:
-        """For each log-determinant, its parameter's position and its table as Python floats."""
-        names = self.likelihood.engines
-        return [(self.prior.labels.index(k), self.curves[k].table.tolist()) for k in names]
+    def _tables(self) -> list[tuple[int, float, list]]:
+        """For each log-determinant: its parameter's position and centre, and its table as lists."""
+        curves = {self.prior.labels.index(k): self.curves[k] for k in self.likelihood.engines}
+        return [(j, curve.domain.centre, curve.table.tolist()) for j, curve in curves.items()]
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -192,8 +192,8 @@ class LogPosterior:
         except np.linalg.LinAlgError:  # A step went so far that a covariance rounded to singular.
             return -np.inf, np.zeros(len(x))
         gradient[:count] += prior_gradient
-        for j, table in self._tables:
-            logdet, slope, _ = evaluate_one(table, x.item(j), False)
+        for j, centre, table in self._tables:
+            logdet, slope, _ = evaluate_one(table, x.item(j) - centre, False)
             total += logdet
             gradient[j] += slope
         for pullback in reversed(pullbacks):

@@ -109,8 +109,8 @@ class LaplaceSampler:
             likelihood, masses = search.likelihood, []
             shares = [max(mode.share, 1e-6) for mode in search.modes]
             for name, engine in engines.items():
-                draws, limit = [m.draws[name] for m in search.modes], engine.network.bounds[1]
-                parts = [WeightedPoints.around(d.mean(), _WIDER * d.std(), limit) for d in draws]
+                draws, ends = [m.draws[name] for m in search.modes], engine.domain.bounds
+                parts = [WeightedPoints.around(d.mean(), _WIDER * d.std(), ends) for d in draws]
                 masses.append(WeightedPoints.mixture(parts, shares))
             return search, masses
 
@@ -193,9 +193,9 @@ class LaplaceSampler:
                 fault = f"it has several modes ({search}), and the chains do not move between them"
                 faults.append((fault, "a prior on rho that keeps to one mode, for each in turn"))
         for name in (parameter.label for parameter in self.prior.spatial):
-            mean, bound = values[name].mean(), 1 / search.curves[name].radius
-            if bound - abs(mean) < _NEAR_BOUNDARY * values[name].std():
-                warnings.append(boundary_warning(name, np.sign(mean) * bound))
+            mean, engine = values[name].mean(), search.likelihood.engines[name]
+            if engine.domain.room(mean) < _NEAR_BOUNDARY * values[name].std():
+                warnings.append(boundary_warning(name, engine, mean))
         for message in warnings:
             warn(message)
         accuracy = search.accuracy({label: draws.ravel() for label, draws in values.items()})

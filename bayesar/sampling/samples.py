@@ -10,6 +10,7 @@ import numpy as np
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import LogDetCurve
+from bayesar.linalg.logdet import LogDetEngine
 from bayesar.sampling.diagnostics import diagnose
 from bayesar.sampling.request import Request
 
@@ -105,8 +106,9 @@ class Sampler(Protocol):
         """Check draws from any algorithm against what is known of the posterior."""
 
 
-def boundary_warning(name: str, edge: float) -> str:
+def boundary_warning(name: str, engine: LogDetEngine, near: float) -> str:
     return (
-        f"The posterior of {name} is piled against {edge:.4g}, the edge of its stable interval, so "
-        "the data favour a value beyond it. The model or the weights may not suit these data."
+        f"The posterior of {name} is piled against {engine.domain.nearer_end(near):.4g}, the edge "
+        f"of its {engine.interval} interval, so the data favour a value beyond it. "
+        f"{engine.advice_at_edge(near)}"
     )

@@ -167,7 +167,8 @@ class Variant:
     ) -> Self:
         """Build the variant. `spatial` has "rho", "lam" or both, and `logdet` names a method."""
         matrices = {"rho": inputs.weights["W"], "lam": inputs.weights.get("M", inputs.weights["W"])}
-        engines = {name: LogDetEngine(Network.of(matrices[name]), logdet) for name in spatial}
+        interval = options.get("interval", "stable")
+        engines = {k: LogDetEngine(Network.of(matrices[k]), logdet, interval) for k in spatial}
         return cls(inputs, Problem(inputs.X, inputs.y, engines, inputs.intercept), options, priors)
 
     def __post_init__(self) -> None:

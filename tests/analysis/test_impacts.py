@@ -5,6 +5,7 @@ import pytest
 
 import bayesar as bs
 from bayesar.inputs.weights.reading import canonical_matrix
+from bayesar.linalg.domain import Domain
 from bayesar.linalg.network import Network
 from bayesar.linalg.row_sums import mean_row_sums
 from tests.analysis_cases import BETA, each_draw, posterior_at
@@ -65,7 +66,7 @@ def test_row_sums_up_to_the_edge(u):
     network = Network(canonical_matrix(W))
     rho = np.array(u) / network.radius
     expected = [np.linalg.solve(np.eye(len(W)) - r * W, W.sum(axis=1)).mean() for r in rho]
-    assert mean_row_sums(network, rho) == pytest.approx(expected, rel=1e-6)
+    assert mean_row_sums(network, Domain.of(network), rho) == pytest.approx(expected, rel=1e-6)
 
 
 def test_estimated_traces_are_within_the_error_that_they_report():

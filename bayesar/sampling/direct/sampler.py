@@ -105,12 +105,12 @@ class GridSampler:
     def _warnings(self) -> list[str]:
         """Return the warnings about the posterior itself, which no sampler can mend."""
         grid, found = self.proposal.main_grid, []
-        for name, curve in self.curves.items():
-            marginal, bound = grid.marginal(name), 1 / curve.radius
+        for name, engine in self.regression.problem.engines.items():
+            marginal = grid.marginal(name)
             peak = marginal.points[np.argmax(marginal.weights / np.exp(grid.log_widths(name)))]
             sd = marginal.sd(marginal.points)
-            if bound - abs(peak) < 0.05 * sd and abs(peak - marginal.mean) < 2 * sd:
-                found.append(boundary_warning(name, np.sign(peak) * bound))
+            if engine.domain.room(peak) < 0.05 * sd and abs(peak - marginal.mean) < 2 * sd:
+                found.append(boundary_warning(name, engine, peak))
         return found + self.spike_warnings()
 
     def warn_before_sampling(self) -> None:

@@ -94,7 +94,7 @@ class NonCentredCoefficients:
             # as sigma moves.
             other = np.diag(root[free])
             if has_lam:
-                other = least_squares(regression.problem.engines["lam"].network.bounds[1])[:, free]
+                other = least_squares(regression.problem.engines["lam"].domain.bounds[1])[:, free]
             weights[free, k:] = -inverse @ linalg.svd(other @ inverse)[2].T
 
         own, plain, lagged = (rows @ weights for rows in (prior_rows, data.plain, -data.lagged))

@@ -85,6 +85,7 @@ class Truncation:
 
 def without_factorising(problem: Problem) -> Problem:
     """Return the problem with an untruncated log-determinant, to compare truncations against."""
+    problem.require_stable("amle")
     network = problem.engines["rho"].network
     engine = LogDetEngine(network, "eigen" if network.n <= EXACT_UP_TO else "trace")
     return replace(problem, engines={"rho": engine})

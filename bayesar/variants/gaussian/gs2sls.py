@@ -33,7 +33,7 @@ def fit_gs2sls(problem: Problem, seed: int = 0) -> Fit:
     objective = Polynomial(
         np.sum([np.convolve(row, row) for row in _without_variance(problem) @ moments], axis=0)
     )
-    point = instruments.estimate(float(highest(-objective, network.radius)))
+    point = instruments.estimate(float(highest(-objective, problem.engines["lam"].domain)))
     edges = edge_warnings(problem, point, only="lam")
     covariance = partial(_covariance, instruments, point, seed)
     return Fit(point, covariance, instruments.notes, instruments.warnings + edges)

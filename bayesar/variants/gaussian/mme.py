@@ -21,12 +21,14 @@ _TOLERANCE = 1e-4  # The largest moment allowed, in units of sqrt(n), the order 
 
 def fit_mme(problem: Problem, seed: int = 0) -> Fit:
     names = list(problem.engines)
-    radius = np.array([engine.network.radius for engine in problem.engines.values()])
+    centre, scale = np.transpose(
+        [(e.domain.centre, e.domain.scale) for e in problem.engines.values()]
+    )
     qmle = fit_qmle(problem)
     rough = Moments(problem, qmle.point, None, True, seed)
 
     def moments_at(moments: Moments, t: Array) -> Moments:
-        values = np.tanh(np.clip(t, -6, 6)) / radius
+        values = centre + np.tanh(np.clip(t, -6, 6)) / scale
         return replace(moments, point=problem.point(**dict(zip(names, values, strict=True))))
 
     def equations(moments: Moments) -> Array:
@@ -42,7 +44,7 @@ def fit_mme(problem: Problem, seed: int = 0) -> Fit:
         return (np.array(there) - here).T / step
 
     # Solve with few probes first, because an accurate number of them is far slower.
-    t = np.arctanh(np.clip(rough.point.spatial(names) * radius, -0.99, 0.99))
+    t = np.arctanh(np.clip((rough.point.spatial(names) - centre) * scale, -0.99, 0.99))
     t = optimize.root(lambda t: equations(moments_at(rough, t)), t, jac=jacobian, tol=1e-7).x
     moments, inverse = moments_at(rough, t).accurate(), np.linalg.pinv(jacobian(t))
     notes, warnings = moments.remarks()

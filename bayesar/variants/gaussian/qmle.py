@@ -69,10 +69,10 @@ def errors_for(cov: str) -> Errors:
 
 def edge_warnings(problem: Problem, point: Point, only: str | None = None) -> list[str]:
     return [
-        f"The estimate of {name} is at the edge of its stable interval, so its standard errors "
-        "do not hold. The model or the weights may not suit these data."
+        f"The estimate of {name} is at the edge of its {engine.interval} interval, so its standard "
+        f"errors do not hold. {engine.advice_at_edge(getattr(point, name))}"
         for name, engine in problem.engines.items()
-        if only in (None, name) and at_edge(getattr(point, name), engine.network.radius)
+        if only in (None, name) and at_edge(getattr(point, name), engine.domain)
     ]
 
 

@@ -52,7 +52,9 @@ def _minimise(problem: Problem) -> Point:
     def sigma2(rho: Array) -> Array:
         return least_sum_of_squares(compressed.filtered(rho), rho) / trace(rho)
 
-    best = highest(lambda rho: trace(rho) / sigma2(rho), network.radius)  # That is -2 D.
+    best = highest(
+        lambda rho: trace(rho) / sigma2(rho), problem.engines["rho"].domain
+    )  # That is -2 D.
     rho = float(best)
     return Point(rho, 0.0, compressed.coefficients(rho, rho), float(sigma2(best)))
 

@@ -32,10 +32,11 @@ def fit_root(
         spatial[name] = getattr(start, name) + step
         if not real:
             warnings.append(vertex_warning(name))
-        if 0 < 1 - abs(spatial[name]) * problem.engines[name].network.radius < 0.2 / problem.n**0.5:
+        engine = problem.engines[name]
+        if 0 < engine.domain.room(spatial[name]) * engine.network.radius < 0.2 / problem.n**0.5:
             warnings.append(
-                f"The estimate of {name} is so near the edge of its stable interval that the "
-                "standard errors do not hold. Compare with the method 'qmle'."
+                f"The estimate of {name} is so near the edge of its {engine.interval} interval "
+                "that the standard errors do not hold. Compare with the method 'qmle'."
             )
     point = problem.point(**spatial)  # Equation (3.5).
 

@@ -54,19 +54,19 @@ def initial_point(instruments: Instruments) -> tuple[Point, MomentMatrix | None]
     problem, first = instruments.problem, instruments.estimate()
     if problem.M is None:
         return first, None
-    network = problem.engines["lam"].network
+    network, domain = problem.engines["lam"].network, problem.engines["lam"].domain
     u = problem.disturbances(first.rho, first.beta) / first.sigma
     V = np.column_stack([u, problem.M @ u])
     matrices = [MomentMatrix(network, kappa) for kappa in _KAPPAS]
     forms = [V.T @ P.times(V) for P in matrices]
     pairs = np.array(list(product(*(roots(F[1, 1], -F[0, 1] - F[1, 0], F[0, 0]) for F in forms))))
     # In a small sample the two spurious roots, beyond 1, can agree better than the true ones.
-    stable = np.abs(pairs).min(axis=1) * network.radius < 1
+    stable = domain.contains(pairs).any(axis=1)
     pairs = pairs[stable] if stable.any() else pairs
     pair = pairs[np.nanargmin(np.abs(pairs[:, 0] - pairs[:, 1]))]
     # The paper allows either of the pair. P is nearest to the efficient matrix at kappa = lam.
     k = int(np.argmin(np.abs(np.array(_KAPPAS) - pair.mean() * network.radius)))
-    k = k if abs(pair[k]) * network.radius < 1 else int(np.abs(pair).argmin())
+    k = k if domain.contains(pair[k]) else int(np.abs(pair).argmin())
     return problem.point(first.rho, pair[k], first.beta), matrices[k]
 
 

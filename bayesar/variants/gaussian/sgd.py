@@ -37,6 +37,7 @@ def fit_sgd(
 
 
 def one_pass(problem: Problem, replicates: int, seed: int) -> tuple[OnlineFit, Accuracy]:
+    problem.require_stable("sgd")
     ((name, engine),) = problem.engines.items()
     network, kind = engine.network, "sar" if name == "rho" else "sem"
     # G_ii comes from the log-determinant, which is made accurate where the likelihood peaks.

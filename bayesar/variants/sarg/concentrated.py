@@ -17,8 +17,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from bayesar.estimation.problem import Problem
-from bayesar.estimation.search import SCAN
+from bayesar.estimation.search import searched
 from bayesar.linalg import Array
+from bayesar.linalg.domain import Domain
 from bayesar.linalg.spectral import Integrand, Spectral
 from bayesar.variants.sarg.polynomial import FLOOR, Basis
 
@@ -71,8 +72,8 @@ class PolynomialLikelihood:
         return basis.at(spectral.rule[0]), basis.at(spectral.forms[0])
 
     @property
-    def _limit(self) -> float:
-        return SCAN[-1] / self.problem.lag.engines["rho"].network.radius
+    def _domain(self) -> Domain:
+        return self.problem.lag.engines["rho"].domain
 
     def at(self, rho: float, c: Array, logdet: Sequence[float] | None = None) -> ProfilePoint:
         """Evaluate at (rho, c). Pass the log-determinant and its two derivatives if known."""
@@ -124,7 +125,7 @@ class PolynomialLikelihood:
             else:
                 root = place.root
             slack = constraints @ np.append(place.rho, place.c)
-            slack[:2] += self._limit
+            slack[:2] += np.multiply(searched(self._domain), [-1, 1])
             step = root @ _project(root.T @ place.gradient, constraints @ root, slack)
             for length in 0.4 ** np.arange(25):
                 if (predicted_gain := length * place.gradient @ step) < tolerance:
@@ -141,7 +142,7 @@ class PolynomialLikelihood:
 
     def profile(self) -> list[ProfilePoint]:
         """Return the profile likelihood on a grid of rho."""
-        return [self.given(rho * self._limit) for rho in _GRID]
+        return [self.given(rho) for rho in self._domain.from_unit(_GRID)]
 
     def adjusted_log_likelihood(self, place: ProfilePoint) -> float:
         """Return the log-likelihood, minus the possible spurious gain if p is on its floor."""

@@ -13,7 +13,7 @@ from scipy import sparse
 from bayesar.estimation.concentrated import Maximum
 from bayesar.estimation.problem import Fit, Point
 from bayesar.estimation.sandwich import Errors
-from bayesar.estimation.search import SCAN
+from bayesar.estimation.search import searched
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
 from bayesar.linalg.curve import LogDetCurve
@@ -68,8 +68,8 @@ class Search:
                 if better is problem.spectral:
                     break
                 problem = replace(problem, spectral=better)
-            limit, best = SCAN[-1] / engine.network.radius, maxima[0]
-            masses = [WeightedPoints.around(place.rho, place.rho_sd, limit) for place in maxima]
+            limits, best = searched(engine.domain), maxima[0]
+            masses = [WeightedPoints.around(place.rho, place.rho_sd, limits) for place in maxima]
             logdet_errors = [
                 np.ptp(curves[0].cumulative_error(np.array([best.rho, m.rho]))) for m in maxima
             ]

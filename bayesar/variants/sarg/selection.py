@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from bayesar.estimation.search import SCAN
+from bayesar.estimation.search import searched
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.linalg.spectral import Integrand
@@ -41,10 +41,10 @@ def forward_backward(problem: PolynomialProblem, gamma: float) -> tuple[list[Tri
     """
     lag, all_powers = problem.lag, frozenset(problem.basis.powers[1:])
     (sar_maximum, *_), likelihood, _ = maximise(lag)
-    limit = SCAN[-1] / lag.engines["rho"].network.radius
+    limits = searched(lag.engines["rho"].domain)
     search = Search.of(
         problem,
-        also=(WeightedPoints.around(sar_maximum.rho, likelihood.spread(sar_maximum)[0], limit),),
+        also=(WeightedPoints.around(sar_maximum.rho, likelihood.spread(sar_maximum)[0], limits),),
     )
     full_profile = sorted([*search.profile, *search.maxima], key=lambda place: place.rho)
     penalty = np.log(lag.n) + 2 * gamma * np.log(max(len(all_powers), 1))

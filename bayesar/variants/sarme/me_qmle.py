@@ -23,7 +23,7 @@ from bayesar.errors import InputError, listing
 from bayesar.estimation.concentrated import ConcentratedLikelihood, Maximum, log_likelihood
 from bayesar.estimation.multipliers import ScoreMatrices
 from bayesar.estimation.problem import Fit, Point, Problem, least_sum_of_squares
-from bayesar.estimation.search import SCAN
+from bayesar.estimation.search import searched
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import LogDetCurve
@@ -82,9 +82,9 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
     def squares(rho: Array | float) -> Array:
         return least_sum_of_squares(R, rho) - correction(rho)
 
-    limit = SCAN[-1] / lag.engines["rho"].network.radius
+    limits = searched(lag.engines["rho"].domain)
     lowest = (R[-2, -1] * R[-2, -2] - gained[0, 1]) / (R[-2, -2] ** 2 - gained[0, 0])
-    if squares(np.array([-limit, limit, np.clip(lowest, -limit, limit)])).min() <= 0:
+    if squares(np.array([*limits, np.clip(lowest, *limits)])).min() <= 0:
         raise _too_large(
             problem, reliability, "than the outcome allows, for sigma2 is not positive"
         )

@@ -52,7 +52,8 @@ class MeasuredInputs(Inputs):
     @staticmethod
     def read(errors: Any, formula: str, data: Any, read: Reader) -> "MeasuredInputs":
         inputs, measurement = with_latents(errors, formula, data, read)
-        return MeasuredInputs(**vars(inputs) | {"measurement": measurement, "errors": errors})
+        own: dict[str, Any] = {"measurement": measurement, "errors": errors}
+        return MeasuredInputs(**vars(inputs) | own)
 
 
 class MeasurementError(Variant):

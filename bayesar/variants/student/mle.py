@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 from bayesar.errors import InputError
 from bayesar.estimation.concentrated import Maximum
 from bayesar.estimation.problem import Fit, Point, Problem
-from bayesar.estimation.search import SCAN
+from bayesar.estimation.search import searched
 from bayesar.estimation.working import WorkingCoordinates
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
@@ -65,7 +65,8 @@ class SearchLikelihood:
     @property
     def _scales(self) -> Array:
         """The scale of each coordinate, or zero for a spatial parameter that the model lacks."""
-        spatial = [1 / self.curves[k].radius if k in self.curves else 0 for k in ("rho", "lam")]
+        engines = self.problem.engines
+        spatial = [1 / engines[k].network.radius if k in engines else 0 for k in ("rho", "lam")]
         return np.concatenate([np.ones(self.problem.p), spatial, [1, 1]])
 
     def maximise_from(self, start: Maximum) -> tuple[Array, float]:
@@ -83,7 +84,9 @@ class SearchLikelihood:
         scale = np.append(size / np.maximum(lengths, 1e-100), [len(Z) ** -0.5] * 2)
         scale = np.where(units > 0, np.minimum(scale, units), 1)
         limits = np.column_stack([-np.full(len(x), np.inf), np.full(len(x), np.inf)])
-        limits[p:-2] = np.outer(units[p:-2], [-SCAN[-1], SCAN[-1]])
+        limits[p:-2] = [
+            searched(self.curves[k].domain) if k in self.curves else (0, 0) for k in ("rho", "lam")
+        ]
         limits[-2:] = (np.log(size) - 25, np.log(size) + 25), np.log([_LEAST_NU, MOST_NU])
         base = self(x)[0]
 
@@ -136,8 +139,8 @@ def student_maxima(
 ) -> tuple[SearchLikelihood, list[tuple[Array, float]], Accuracy]:
     """Maximise from each Gaussian maximum. The (x, log-likelihood) pairs come highest first."""
     starts = maximise(problem)[0]
+    radii = [engine.network.radius for engine in problem.engines.values()]
     if len(problem.engines) == 2:  # Outliers can hide a mode with rho and lam swapped.
-        radii = [engine.network.radius for engine in problem.engines.values()]
         starts.append(
             Maximum(starts[0].lam * radii[1] / radii[0], starts[0].rho * radii[0] / radii[1], 0)
         )
@@ -146,7 +149,7 @@ def student_maxima(
         likelihood = SearchLikelihood(problem, dict(zip(problem.engines, curves, strict=True)))
         found: list[tuple[Array, float]] = []
         for x, height in sorted(map(likelihood.maximise_from, starts), key=lambda pair: -pair[1]):
-            if all(np.abs(x - other)[-4:-2].max() * curves[0].radius > 0.01 for other, _ in found):
+            if all(np.abs(x - other)[-4:-2].max() * radii[0] > 0.01 for other, _ in found):
                 found.append((x, height))
         masses, close = (
             [],
@@ -154,10 +157,9 @@ def student_maxima(
         )
         variances = np.abs(np.diag(likelihood.covariance(found[0][0])))
         for (name, curve), sd in zip(likelihood.curves.items(), np.sqrt(variances), strict=False):
-            limit = SCAN[-1] / curve.radius
+            sd, limits = min(sd, 1 / curve.domain.scale), searched(curve.domain)
             parts = [
-                WeightedPoints.around(getattr(likelihood.point(x), name), min(sd, limit), limit)
-                for x in close
+                WeightedPoints.around(getattr(likelihood.point(x), name), sd, limits) for x in close
             ]
             masses.append(WeightedPoints.mixture(parts, [1, *[1e-6] * (len(parts) - 1)]))
         return (likelihood, found), masses
