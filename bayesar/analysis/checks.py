@@ -41,10 +41,9 @@ def check(
     """Return two rows for each statistic, observed and replicated, with a column for each draw."""
     parts = []
     for v in in_blocks(outcome.draws, outcome.problem.n, "Replicating the data"):
-        noise, errors = outcome.noise(v, rng), outcome.errors(v)
-        y = np.broadcast_to(outcome.problem.y[:, None], noise.shape)
+        noise, (y, errors) = outcome.noise(v, rng), outcome.completed(v, rng)
         observed = _statistics(W, y, errors)
-        new = _statistics(W, outcome.outcomes(v, noise - errors), noise)
+        new = _statistics(W, y + outcome.B.solve(v, noise - errors), noise)
         parts.append({name: [observed[name], new[name]] for name in new})
     return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
 

@@ -3,6 +3,10 @@
 A column x with the slope beta and the Durbin term gamma moves y by (I - rho W)^-1 (beta + gamma W).
 With G = W (I - rho W)^-1 that is beta I + (rho beta + gamma) G. The direct impact is its mean
 diagonal entry, and the total its mean row sum. tr G is minus the log-determinant's slope.
+
+If a change in a variable moves that column by d_i in unit i, the matrix is multiplied by diag(d).
+The direct impact then needs tr(G diag(d)), and the total 1'G d. The parts of those that come from
+the spread of d about its mean are interpolated in rho.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,33 +14,40 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesar.draws import count_of
 from bayesar.errors import InputError, warn
 from bayesar.estimation.problem import Problem
-from bayesar.linalg import Array
+from bayesar.inputs.variables import Change
+from bayesar.linalg import DENSE_LIMIT, Array
 from bayesar.linalg.accuracy import refine
+from bayesar.linalg.box import Box, Interpolant
 from bayesar.linalg.curve import LogDetCurve
-from bayesar.linalg.logdet import WeightedPoints
+from bayesar.linalg.logdet import LogDetEngine, WeightedPoints
+from bayesar.linalg.probes import random_signs
 from bayesar.linalg.row_sums import mean_row_sums
+from bayesar.linalg.solve import Resolvent
 
 EFFECTS = ("direct", "indirect", "total")
 _ERROR_WORTH_A_WARNING = 0.01
+_TOLERANCE = 1e-6
+_PROBE_ENTRIES = 1_000_000
 
 
 @dataclass(frozen=True)
 class Impacts:
     problem: Problem
-    terms: Sequence[str]
+    changes: Sequence[Change]
     curve: LogDetCurve | None
     #: A bound on the error in a direct or an indirect impact, over rho beta + gamma.
     error: float
 
     @staticmethod
-    def near(problem: Problem, terms: Sequence[str], rho: WeightedPoints | None) -> "Impacts":
+    def near(problem: Problem, changes: Sequence[Change], rho: WeightedPoints | None) -> "Impacts":
         """Prepare impacts that are accurate where rho lies. It is None in an error model."""
-        if not terms:
+        if not changes:
             raise InputError("The model has no covariates, so there are no impacts. Add one.")
         if rho is None:
-            return Impacts(problem, terms, None, 0.0)
+            return Impacts(problem, changes, None, 0.0)
         (curve,) = refine([problem.engines["rho"]], lambda _: (None, [rho]))[1]
         step = 1e-6 / curve.domain.scale
         slope = (
@@ -48,22 +59,31 @@ class Impacts:
                 f"Estimated traces leave an error of up to {error:.2g} (rho beta + gamma) in the "
                 "direct and indirect impacts. Try logdet='cholesky' or 'lu'."
             )
-        return Impacts(problem, terms, curve, error)
+        return Impacts(problem, changes, curve, error)
 
     def at(self, values: Mapping[str, Array]) -> Array:
-        """Return a row for each term and effect, and a column for each draw."""
-        beta = np.array([values[f"beta[{term}]"] for term in self.terms])
-        none = np.zeros(beta.shape[1])
-        gamma = np.array([values.get(f"gamma[{term}]", none) for term in self.terms])
-        rho, engine = values.get("rho", none), next(iter(self.problem.engines.values()))
+        """Return a row for each change and effect, and a column for each draw."""
+        none, engine = np.zeros(count_of(values)), next(iter(self.problem.engines.values()))
+        rho = values.get("rho", none)
         diagonal = -self.curve(rho, 1) / self.problem.n if self.curve else none
-        row_sum, spillover = mean_row_sums(engine.network, engine.domain, rho), rho * beta + gamma
-        effects = (
-            beta + spillover * diagonal,
-            spillover * (row_sum - diagonal),
-            beta + spillover * row_sum,
-        )
-        return np.stack(effects, axis=1).reshape(-1, len(none))
+        row_sum = mean_row_sums(engine.network, engine.domain, rho)
+        from_spread = iter(_from_spread(engine, self._spreads, rho))
+        effects = np.zeros((len(self.changes), 3, len(none)))
+        for (direct, indirect, total), change in zip(effects, self.changes, strict=True):
+            for term, slopes in change.slopes.items():
+                beta, mean = values[f"beta[{term}]"], slopes.mean()
+                spillover = rho * beta + values.get(f"gamma[{term}]", none)
+                in_trace, in_sum = slopes.std() * next(from_spread) if len(slopes) > 1 else (0, 0)
+                direct += mean * beta + spillover * (mean * diagonal + in_trace)
+                indirect += spillover * (mean * (row_sum - diagonal) + in_sum - in_trace)
+            total += direct + indirect
+        return effects.reshape(-1, len(none))
+
+    @property
+    def _spreads(self) -> list[Array]:
+        """The standardised slopes of the columns that do not change alike in all units."""
+        varying = [d for change in self.changes for d in change.slopes.values() if len(d) > 1]
+        return [(d - d.mean()) / d.std() for d in varying]
 
     def with_errors(self, labels: Sequence[str], point: Array, cov: Array) -> tuple[Array, Array]:
         """Return the impacts at an estimate, and their standard errors by the delta method."""
@@ -79,10 +99,39 @@ class Impacts:
 
     @property
     def notes(self) -> list[str]:
-        notes = ["Each is the mean change in the outcome for one more of that column of X."]
+        notes = []
+        if self.curve and self._spreads and self.problem.n > DENSE_LIMIT:
+            error = (self.problem.n * _probe_count(self.problem.n)) ** -0.5
+            notes.append(
+                f"Probes leave an error of about {error:.1g} (rho beta + gamma), times the SD of a "
+                "column's slope across units, in the direct and indirect impacts."
+            )
         if self.curve and self.curve.method == "trace":
             notes.append(
                 f"Estimated traces leave an error of at most {self.error:.1g} (rho beta + gamma) "
                 "in the direct and indirect impacts."
             )
         return notes
+
+
+def _probe_count(n: int) -> int:
+    return max(4, _PROBE_ENTRIES // n)
+
+
+def _from_spread(engine: LogDetEngine, spreads: list[Array], rho: Array) -> Array:
+    """Return tr(G diag(d)) / n and 1'G d / n for each d, as an array (d, 2, draw)."""
+    if not spreads:
+        return np.zeros((0, 2, len(rho)))
+    network, n = engine.network, engine.network.n
+    probes = np.eye(n) if n <= DENSE_LIMIT else random_signs(n, _probe_count(n), 0)
+    share = 1 if n <= DENSE_LIMIT else 1 / probes.shape[1]
+
+    def exact(point: tuple[float, ...]) -> Array:
+        inverse = Resolvent(network, point[0])
+        diagonal = share * np.sum(probes * (network.W @ inverse.solve(probes)), axis=1)
+        column_sums = inverse.solve(network.transpose @ np.ones(n), transpose=True)
+        return np.array([(diagonal @ d, column_sums @ d) for d in spreads]) / (n * network.radius)
+
+    box = Box.around([engine.domain], rho[:, None])
+    found = Interpolant.converged(exact, box, _TOLERANCE, "Impacts by variable")(rho[:, None])
+    return found.T.reshape(-1, 2, len(rho)) * network.radius

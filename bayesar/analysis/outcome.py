@@ -8,26 +8,16 @@ where g = B' C^-1 e (Buerkner, Gabry and Vehtari, 2021).
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 
 from bayesar.analysis.filters import SpatialFilter
+from bayesar.analysis.unobserved import Covariance, UnobservedUnits
 from bayesar.draws import Draws, count_of, in_blocks
 from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
 from bayesar.sampling.density import LOG_2PI
-
-
-class Covariance(Protocol):
-    """The covariance C of the errors, at each of a few draws."""
-
-    def solve(self, E: Array) -> Array: ...
-
-    def draw(self, rng: np.random.Generator) -> Array: ...
-
-    def diagonal(self) -> Array | None:
-        """Return the diagonal of Q, or None where it is too costly."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +77,28 @@ class OutcomeDistribution:
         """For errors that are a scale mixture of normals, draw the variances given the errors."""
         return self.covariance(v)
 
+    def unobserved(self, v: Draws, new: Array, rng: np.random.Generator) -> UnobservedUnits:
+        """Return the system for these units, under a covariance that is drawn given the others."""
+        if new.all() and self.sweeps:
+            return UnobservedUnits(
+                self.B, v, new, self.covariance_given(v, self.noise(v, rng), rng)
+            )
+        errors, system = self.errors(v), UnobservedUnits(self.B, v, new, self.covariance(v))
+        for _ in range(self.sweeps):
+            moved = errors + system.errors(system.solve(system.covariance.draw(rng) - errors))
+            system = UnobservedUnits(self.B, v, new, self.covariance_given(v, moved, rng))
+        return system
+
+    def completed(self, v: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the outcomes and the errors, with any missing outcomes drawn given the others."""
+        errors, missing = self.errors(v), self.problem.missing
+        y = np.broadcast_to(self.problem.y[:, None], errors.shape)
+        if missing is None:
+            return y, errors
+        system, y = self.unobserved(v, missing, rng), y.copy()
+        y[missing] += (change := system.solve(system.covariance.draw(rng) - errors))
+        return y, errors + system.errors(change)
+
     def noise(self, v: Draws, rng: np.random.Generator) -> Array:
         """Draw new errors."""
         return self.covariance(v).draw(rng)
@@ -105,7 +117,7 @@ class OutcomeDistribution:
         return np.all(inside, axis=0)
 
     def conditionals(self) -> Iterator[Array]:
-        """Yield log p(y_i given the other y) at all the draws, a block of draws at a time."""
+        """Yield log p(y_i given the other y) for the observed units, a block of draws at a time."""
         for v in in_blocks(self.draws, self.problem.n, "Conditional densities"):
             yield self.log_conditional(v)
 

@@ -11,11 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesar.analysis.outcome import Covariance, OutcomeDistribution
-from bayesar.draws import Draws, count_of, in_blocks
-from bayesar.errors import InputError
+from bayesar.analysis.outcome import OutcomeDistribution
+from bayesar.draws import in_blocks
 from bayesar.linalg import Array
-from bayesar.linalg.conjugate import conjugate_gradients
 
 _WORK, _FEWEST_DRAWS = 20_000_000, 200
 
@@ -76,46 +74,11 @@ def predict(outcome: OutcomeDistribution, new: Array, rng: np.random.Generator) 
     """Predict the units that `new` marks. Their values in the problem's y do not matter."""
     parts = []
     for v in in_blocks(outcome.draws, outcome.problem.n, "Predicting"):
-        errors, covariance = outcome.errors(v), outcome.covariance(v)
-        for _ in range(outcome.sweeps):
-            system = _NewUnits(outcome, v, new, covariance)
-            moved = errors + system.errors(system.solve(covariance.draw(rng) - errors))
-            covariance = outcome.covariance_given(v, moved, rng)
-        system, noise = _NewUnits(outcome, v, new, covariance), covariance.draw(rng)
+        errors, system = outcome.errors(v), outcome.unobserved(v, new, rng)
+        noise = system.covariance.draw(rng)
         mean, x = outcome.problem.y[new, None] + system.solve(-errors), system.solve(noise)
         if system.diagonal is None:
             parts.append((mean, x, np.zeros_like(x)))
         else:
             parts.append((mean, x - system.score(noise) / system.diagonal, 1 / system.diagonal))
     return Prediction(*map(np.hstack, zip(*parts, strict=True)))
-
-
-class _NewUnits:
-    """Generalised least squares for the change in the new units' outcomes."""
-
-    def __init__(
-        self, outcome: OutcomeDistribution, v: Draws, new: Array, covariance: Covariance
-    ) -> None:
-        self.B, self.v, self.new, self.covariance = outcome.B, v, np.flatnonzero(new), covariance
-        diagonal = covariance.diagonal()
-        self.diagonal = None if diagonal is None else diagonal[new]
-
-    def errors(self, change: Array) -> Array:
-        whole = np.zeros((self.B.problem.n, count_of(self.v)))
-        whole[self.new] = change
-        return self.B.times(self.v, whole)
-
-    def score(self, errors: Array) -> Array:
-        return self.B.transposed(self.v, self.covariance.solve(errors))[self.new]
-
-    def solve(self, errors: Array) -> Array:
-        guess = 1.0 if self.diagonal is None else self.diagonal
-        found = conjugate_gradients(
-            lambda x: self.score(self.errors(x)), guess, self.score(errors), 1e-6
-        )
-        if found is None:
-            raise InputError(
-                "The new units cannot be solved for: rho or lam is at the edge of its interval, "
-                "and some of them have no link to an observed unit. Leave those out."
-            )
-        return found

@@ -12,7 +12,7 @@ import numpy as np
 from bayesar.analysis.atomic import replacing
 from bayesar.errors import InputError
 
-FORMAT, VERSION = "bayesar posterior", 1
+FORMAT, VERSION = "bayesar posterior", 2
 _GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data")
 
 
@@ -56,7 +56,8 @@ def read(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
                 f"{path} has format version {root['format_version']}, from a newer bayesar. This "
                 f"one reads up to version {VERSION}: upgrade it."
             )
-        return json.loads(root["about"]), {name: group(name) for name in _GROUPS}
+        about = json.loads(root["about"]) | {"format_version": int(root["format_version"])}
+        return about, {name: group(name) for name in _GROUPS}
     except (InputError, PermissionError):
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:

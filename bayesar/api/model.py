@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 from scipy import sparse
 
-from bayesar.errors import InputError, fixed_seed, random_generator, unknown, whole_number
+from bayesar.errors import InputError, fixed_seed, random_generator, unknown, warn, whole_number
 from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
 from bayesar.linalg.parallel import one_blas_thread, progress
@@ -22,6 +22,7 @@ from bayesar.results.saving import read_saved
 from bayesar.results.tables import as_html, noted, tail
 from bayesar.sampling.request import Request
 from bayesar.variants.base import Reader, Variant
+from bayesar.variants.gaussian.row_sum_check import row_sum_warnings
 
 _BY_SAVED_NAME: dict[str, type["Model"]] = {}
 
@@ -33,7 +34,7 @@ class Model:
 
         class SAR(Model, spatial=("rho",), variants={"normal": Gaussian, "t": Student})
 
-    `saved_as`, `spatial`, `variants` and `variant` are internal, and may change in any release.
+    `saved_as`, `spatial` and the members named for variants are internal, and may change.
     """
 
     #: The names of the point estimators. The first is the default.
@@ -42,6 +43,8 @@ class Model:
     saved_as: ClassVar[str]
     spatial: ClassVar[tuple[str, ...]]
     variants: ClassVar[Mapping[str, type[Variant]]]
+    #: For each family, the variant that serves if some outcomes are missing, where there is one.
+    incomplete_variants: ClassVar[Mapping[str, type[Variant]]] = {}
     variant: Variant
     #: A subclass's own arguments that choose the model, such as `tau`.
     _options: Mapping[str, Any] = {}
@@ -73,6 +76,7 @@ class Model:
         coords: Sequence[str] | None = None,
         lonlat: Sequence[str] | None = None,
         interval: str = "stable",
+        row_sums: bool = False,
     ) -> None:
         """
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
@@ -84,17 +88,24 @@ class Model:
         durbin: True to add W times every covariate, or a list of the terms to add it for.
         ids: the column to match the weights' ids to, if not the index.
         standardize: whether to divide each row of W by its sum; "auto" does so for 0/1 links.
-        missing: "raise", or "drop" to remove incomplete rows from the data and from W.
+        missing: "raise"; "integrate" to keep units with no outcome in W, and integrate those
+            outcomes out; or "drop" to remove incomplete rows from the data and from W.
         logdet: "auto", "eigen", "cholesky", "lu" or "trace".
         M: for SARAR, the disturbances' weights, if they are not W.
         coords: the columns of planar x and y that "knn:6", "band:2000" and "band" use.
         lonlat: in place of coords, the columns of longitude and latitude. Distances are in metres.
         interval: "stable", or "invertible" to let rho and lam go wherever I - rho W has an inverse.
+        row_sums: whether to add the row sums of W as a covariate, where they vary.
         """
         if M is not None and len(self.spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
         if family not in self.variants:
             raise unknown(f"{type(self).__name__} family", family, self.variants)
+        if isinstance(missing, str) and missing == "integrate" and not self.incomplete_variants:
+            raise InputError(
+                f"{type(self).__name__} cannot integrate out missing outcomes, as SAR, SEM and "
+                "SARAR can. Use one of those, or missing='drop', which biases rho."
+            )
         self.formula, options = formula, {**self._options, "family": family}
         if not isinstance(interval, str) or interval != "stable":
             options["interval"] = interval  # Checkpoints of the usual model have no such option.
@@ -109,10 +120,15 @@ class Model:
             missing=missing,
             coords=coords,
             lonlat=lonlat,
+            row_sums=row_sums,
         )
         with one_blas_thread():
             inputs = self._read(data, read)
-            self.variant = self.variants[family].of(inputs, self.spatial, logdet, options, priors)
+            kind = _variant_for(self, family, inputs)
+            self.variant = kind.of(inputs, self.spatial, logdet, options, priors)
+            for message in row_sum_warnings(self.variant.problem, inputs.labels):
+                inputs.notes.append(message)
+                warn(message)
 
     def _read(self, data: Any, read: Reader) -> Inputs:
         return read(data)
@@ -230,6 +246,10 @@ class Model:
         return f"{type(self).__name__}({self.formula!r}{family})"
 
 
+def _variant_for(model: Model, family: str, inputs: Inputs) -> type[Variant]:
+    return (model.variants if inputs.observed.all() else model.incomplete_variants)[family]
+
+
 def load(path: Any) -> Posterior:
     """Open a file that `post.save` wrote. Nothing in it is run, not even its formula."""
     return Posterior(read_saved(path, _rebuilt))
@@ -243,7 +263,7 @@ def _rebuilt(inputs: Inputs, about: Mapping[str, Any], arrays: Mapping[str, Arra
         )
     model = object.__new__(_BY_SAVED_NAME[about["model"]])
     model.formula, options = inputs.reading.formula, about["options"]
-    kind, priors = model.variants[options["family"]], priors_from_json(about["priors"])
+    kind, priors = _variant_for(model, options["family"], inputs), priors_from_json(about["priors"])
     inputs = kind.from_saved(inputs, about, arrays)
     model.variant = kind.of(inputs, model.spatial, about["logdet"], options, priors)
     return model

@@ -17,7 +17,7 @@ from bayesar.estimation.working import WorkingCoordinates
 from bayesar.inputs.batches import Piece, read_batch
 from bayesar.inputs.formula import as_frame
 from bayesar.inputs.formula_trust import require_harmless
-from bayesar.inputs.prepare import require_identified
+from bayesar.inputs.identification import require_full_rank
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import one_blas_thread
@@ -111,7 +111,7 @@ class Stream:
             if own.sum() < (least := 10 * (len(design.columns) + 2)):
                 raise InputError(f"The first batch needs at least {least} units of its own.")
             Wy = (piece.W @ design.y)[own]
-            require_identified(design.X[own], design.y[own], Wy, design, design.columns)
+            require_full_rank(design.X[own], design.y[own], Wy, design, design.columns)
         elif [design.columns, design.levels] != [self._first["columns"], self._first["levels"]]:
             raise InputError(
                 f"This batch has the factor levels {design.levels}, and the first had "

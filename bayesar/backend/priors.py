@@ -163,7 +163,8 @@ class _Vector(transforms.Transform):
         self.members = [prior.independent[j] for j in positions]
         self.intervals = [member.interval for member in self.members]
         matrix, offset = prior.centring
-        self.from_own = (matrix - np.eye(len(offset)))[np.ix_(positions, positions)].T
+        own = np.ix_(positions, positions)
+        self.from_own, self.to_own = matrix[own].T, prior.uncentring[0][own].T
         self.from_given = np.column_stack([offset, matrix[:, given]])[positions].T
         x = Bounds(self.intervals).inverse(prior.centre(typical)[:, positions])
         x = np.nan_to_num(x, posinf=0, neginf=0)
@@ -172,10 +173,10 @@ class _Vector(transforms.Transform):
         self.root = r_factor([x - regressors @ self.slopes]) / np.sqrt(len(x))
 
     def centre(self, value: Any, given: Any) -> Any:
-        return value + value @ self.from_own + given @ self.from_given
+        return value @ self.from_own + given @ self.from_given
 
     def uncentre(self, centred: Any, given: Any) -> Any:
-        return centred - centred @ self.from_own - given @ self.from_given
+        return (centred - given @ self.from_given) @ self.to_own
 
     def _bounded(self) -> list[tuple[Array, Any]]:
         """Return the positions of each distinct bounded interval, and PyMC's transform for it."""

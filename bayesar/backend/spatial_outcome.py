@@ -176,8 +176,12 @@ class SpatialRegression:
             return jacobian + logp(Errors(y, mean, self.X, rho, lam, W, M), *own)
 
         def outcome_draw(rng: Any, mean: Array, rho: float, lam: float, *own: Array) -> Array:
-            mu = mean if self.X is None else self.X @ mean
-            return self._solve(self.lag, rho, mu + self._solve(self.error, lam, draw(rng, *own)))
+            return self.outcome(mean, rho, lam, draw(rng, *own))
+
+        def support_point(mean: Any, *_: Any) -> Any:
+            if isinstance(observed, np.ndarray) and np.isnan(observed).any():
+                return np.full(self.n, np.nanmean(observed))  # PyMC's imputation starts there.
+            return mean if self.X is None else mean @ self.X.T
 
         return custom_distribution(
             name,
@@ -186,9 +190,14 @@ class SpatialRegression:
             (self.n,),
             logp=outcome_logp,
             draw=outcome_draw,
-            support_point=lambda mean, *_: mean if self.X is None else mean @ self.X.T,
+            support_point=support_point,
             **keywords,
         )
+
+    def outcome(self, mean: Array, rho: float, lam: float, errors: Array) -> Array:
+        """Return the outcome that has these errors."""
+        mu = mean if self.X is None else self.X @ mean
+        return self._solve(self.lag, rho, mu + self._solve(self.error, lam, errors))
 
     def _solve(self, logdet: LogDet | None, value: float, v: Array) -> Array:
         if logdet is None:

@@ -25,6 +25,8 @@ _FLAGS = {
     r"\b(degree|powers|draws|durbin|ids|priors)=(?=[\s,.)])": r"--\1",
     r"--target_accept": "--target-accept",
     r"--(id|prior)s\b": r"--\1",
+    r"\brow_sums=True": "--row-sums",
+    r"impacts\(by='variable'\)": "--impacts-by variable",
     r"\bstandardize=False": "--standardize no",
     r"(?<!own )\bsample\(\)": "'bayesar fit'",
     r"bayesar\.read_gwt": "--gwt",

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import bayesar as bs
+from bayesar.inputs.prepare import MISSING
 from bayesar.linalg.domain import INTERVALS
 from bayesar.linalg.logdet import METHODS
 
@@ -153,10 +154,10 @@ def _add_files(add: Any) -> None:
     )
     add(
         "--missing",
-        choices=["raise", "drop"],
+        choices=MISSING,
         default="raise",
-        help="drop removes incomplete rows from the data and from W, and with --id the units of W "
-        "that the data lacks",
+        help="integrate keeps units with no outcome in W; drop removes incomplete rows from the "
+        "data and from W, and with --id the units of W that the data lacks",
     )
     add(
         "--gwt",
@@ -203,6 +204,13 @@ def _add_model(add: Any) -> None:
         type=comma_list,
         metavar="TERMS",
         help="add W times every covariate, or times these: x,z",
+    )
+    add("--row-sums", action="store_true", help="add the row sums of W as a covariate")
+    add(
+        "--impacts-by",
+        choices=["term", "variable"],
+        default="term",
+        help="variable gives each column's mean effect, through every term that it enters",
     )
     add("--family", choices=["normal", "t"], default="normal", help="the errors' distribution")
     add(

@@ -49,7 +49,9 @@ def fit(arguments: Namespace) -> Output:
 
     if arguments.out:
         post.save(arguments.out)
-    tables = _tables(post)
+    tables = _tables(post, arguments.impacts_by)
+    if model.variant.problem.missing is not None:
+        tables["predictions"] = post.predict()
     if estimates:
         tables["estimates"] = noted(post.compare_estimates(estimates), [_BESIDE])
     if arguments.report:
@@ -68,15 +70,15 @@ def estimate(arguments: Namespace) -> Output:
         raise InputError("--option is for a method's options. Name the method with --method.")
     found = model.estimate(arguments.method, **{"seed": arguments.seed or 0} | options)
     facts = {"model": repr(model), "n": model.W.shape[0], "method": found.method}
-    return Output(_tables(found), facts)
+    return Output(_tables(found, arguments.impacts_by), facts)
 
 
-def _tables(result: Any) -> dict[str, pd.DataFrame]:
+def _tables(result: Any, impacts_by: str) -> dict[str, pd.DataFrame]:
     """The summary, and the impacts if there are covariates to have them."""
     tables = {"summary": result.summary()}
     if result.model.variant.impact_terms:
         try:
-            tables["impacts"] = result.impacts()
+            tables["impacts"] = result.impacts(by=impacts_by)
         except InputError as error:
             warn(str(error))
     return tables

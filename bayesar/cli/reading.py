@@ -75,6 +75,7 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         missing=arguments.missing,
         logdet=arguments.logdet,
         interval=arguments.interval,
+        row_sums=arguments.row_sums,
         **own,
     )
 

@@ -5,7 +5,7 @@ l(rho, lam) = log|I - rho W| + log|I - lam M| - n/2 (log(2 pi SSR(rho, lam) / n)
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,6 +29,9 @@ class ConcentratedLikelihood:
     logdets: Mapping[str, Callable[[Any], Array]]
     #: The amount to subtract from the sum of squares at each rho, if X is measured with error.
     correction: Callable[[Any], Any] = np.zeros_like
+
+    #: Two maxima are distinct if the likelihood dips by this much between them.
+    least_dip: ClassVar[float] = 1e-4
 
     def __call__(self, rho: Any = 0.0, lam: Any = 0.0) -> Array:
         return self._given(lam)(rho)
@@ -60,10 +63,10 @@ class ConcentratedLikelihood:
             return highest(self._given(lam[..., None]), domains["rho"])
 
         if "lam" in domains:
-            lam = peaks(lambda lam: self(best_rho(lam), lam), domains["lam"])
+            lam = peaks(lambda lam: self(best_rho(lam), lam), domains["lam"], self.least_dip)
             rho = best_rho(lam)
         else:
-            rho = peaks(self._given(0.0), domains["rho"])
+            rho = peaks(self._given(0.0), domains["rho"], self.least_dip)
             lam = np.zeros_like(rho)
         return list(map(Maximum, rho.tolist(), lam.tolist(), self(rho, lam).tolist()))
 

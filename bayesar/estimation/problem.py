@@ -56,6 +56,21 @@ class Problem:
     #: The log-determinant engine, which also holds the network, for "rho", "lam" or both.
     engines: dict[str, LogDetEngine]
     intercept: int | None = None
+    #: Which units have no outcome, if any. In y, the mean of the others stands in for theirs.
+    missing: Array | None = None
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """Costly results that depend on the data alone, and so serve under any priors."""
+        return {}
+
+    @property
+    def observed(self) -> Array:
+        return np.ones(self.n, bool) if self.missing is None else ~self.missing
+
+    @property
+    def n_observed(self) -> int:
+        return self.n - (0 if self.missing is None else int(np.count_nonzero(self.missing)))
 
     @property
     def n(self) -> int:
@@ -144,3 +159,5 @@ class Fit:
     log_likelihood: Callable[[], tuple[float, float]] | None = None
     #: Bootstrap replicates minus the estimate, a row each, rescaled to the standard errors.
     deviations: Array | None = None
+    #: If some outcomes are missing, this returns the problem with their conditional means.
+    completed: Callable[[], Problem] | None = None

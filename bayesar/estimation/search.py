@@ -44,10 +44,10 @@ def highest(f: Callable[[Array], Array], domain: Domain) -> Array:
     return _refine_maximum(f, scan, f(scan).argmax(axis=-1))
 
 
-def peaks(f: Callable[[Array], Array], domain: Domain) -> Array:
-    """Return all local maximisers, the highest first. An end counts if f rises towards it."""
+def peaks(f: Callable[[Array], Array], domain: Domain, least_dip: float) -> Array:
+    """Return the local maximisers, the highest first. An end counts if f rises towards it."""
     scan = domain.from_unit(SCAN)
-    found = _refine_maximum(f, scan, prominent(f(scan), 1e-4))
+    found = _refine_maximum(f, scan, prominent(f(scan), least_dip))
     return found[np.argsort(-f(found))]
 
 

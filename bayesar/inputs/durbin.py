@@ -9,6 +9,7 @@ from scipy import sparse
 from bayesar.errors import InputError, unknown
 from bayesar.inputs.formula import Design
 from bayesar.linalg import Array
+from bayesar.linalg.qr import combination_for
 
 
 def durbin_columns(design: Design, durbin: bool | Sequence[str]) -> list[int]:
@@ -56,9 +57,5 @@ def without_aliased_lag(
 
 def _columns_making(target: Array, X: Array) -> list[int]:
     """The columns of X that `target` is an exact combination of, or none if it is not one."""
-    lengths, size = np.linalg.norm(X, axis=0), np.linalg.norm(target)
-    scaled = X / np.where(lengths > 0, lengths, 1)
-    shares = np.linalg.lstsq(scaled, target, rcond=None)[0]
-    if np.linalg.norm(target - scaled @ shares) > 1e-9 * size:
-        return []
-    return np.flatnonzero(np.abs(shares) > 1e-7 * size).tolist()
+    found = combination_for(target, X)
+    return [] if found is None else np.flatnonzero(found).tolist()

@@ -8,10 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesar.errors import InputError, listing, unknown, warn
-from bayesar.inputs.formula import Design, as_frame, build, parse, terms_using
+from bayesar.errors import InputError, collected_warnings, listing, unknown, warn
+from bayesar.inputs.formula import (
+    Design,
+    as_frame,
+    build,
+    names_on_the_left,
+    parse,
+    terms_by_variable,
+)
 from bayesar.inputs.formula_trust import require_harmless
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
+from bayesar.inputs.recipe import Recipe
+from bayesar.inputs.relearning import checked_recipe, fitted_recipe
+from bayesar.inputs.row_sums import LABEL, with_row_sums
 from bayesar.inputs.weights.align import aligned_weights
 from bayesar.inputs.weights.matching import read_for_table
 from bayesar.inputs.weights.numbering import Evidence
@@ -23,11 +33,17 @@ from bayesar.linalg import Array
 _FEWEST_LINKS = 20
 
 
+def with_outcome(formula: str, data: Any) -> pd.DataFrame:
+    """Return the table, with a column of NaN for the outcome if it has none."""
+    frame = as_frame(data)
+    absent = [name for name in names_on_the_left(formula, frame.columns) if name not in frame]
+    return frame.assign(**dict.fromkeys(absent, np.nan))
+
+
 def extended(
     old: Inputs, data: Any, needed: Sequence[str] = (), *, weights: Mapping[str, Any], trusted: bool
 ) -> Inputs:
     """Read a table of old and new units. In the result, y is NaN for the new ones.
-
     `trusted` says whether a formula from a saved file may run any code.
     """
     reading, frame = old.reading, as_frame(data)
@@ -44,24 +60,21 @@ def extended(
     else:
         places = places_of(frame)
     needed = [*needed, *columns_needed(weights.values(), places)]
-    covariates = [name for name in used if terms_using(parsed.rhs, name, frame.columns)[1]]
+    covariates = terms_by_variable(parsed, used, frame.columns)
     keep = complete_rows(frame[list(dict.fromkeys([*covariates, *needed]))], units, reading.missing)
     if not keep.all():
         warn(f"Rows dropped for missing covariates: {listing(units[~keep])}.")
     table = frame.loc[keep, used].reset_index(drop=True)
     new = table.isna().any(axis=1).to_numpy()
-    if new.all() or not new.any():
+    if not new.any():
         raise InputError(
-            f"The outcome {reading.outcome!r} is missing for {'every' if new.all() else 'no'} "
-            "unit. Give the old and the new units together, with the outcome missing (NaN) for "
-            "the new."
+            f"The outcome {reading.outcome!r} is missing for no unit. Set it to NaN for the units "
+            "to predict. For a scenario, leave its column out, so that no outcome is known."
         )
     design = _design(old, parsed, table, new, units[keep], frame.columns)
 
     matrices, notes = {}, [f"{new.sum():,} new units, given {(~new).sum():,} observed."]
-    observed = keep.copy()
-    observed[keep] = ~new
-    evidence = Evidence(places, design.y[~new], design.X[~new], observed)
+    evidence = Evidence.of(places, design.y, design.X, keep)
     for name, source in weights.items():
         if is_open_band(source):  # A distance found afresh would make another model.
             source = reading.bands.get(name, source)
@@ -74,11 +87,13 @@ def extended(
                 f"The rows of {name} {'summed' if were else 'did not sum'} to one in the fit, but "
                 f"these {'do not' if were else 'do'}. Scale the weights as they were for the fit."
             )
-        notes += about + _differences(old, name, matrices[name], np.where(new, np.nan, design.y))
+        notes += about + _differences(old, name, matrices[name], design.y)
     lagged = [j for j, name in enumerate(design.columns) if f"gamma[{name}]" in old.labels]
     X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]])
-    y = np.where(new, np.nan, design.y)
-    return replace(old, y=y, X=X, units=units[keep], kept=keep, weights=matrices, notes=notes)
+    if reading.row_sums:
+        X = with_row_sums(X, [label for label in old.labels if label != LABEL], matrices["W"])[0]
+    changed = {"units": units[keep], "kept": keep, "weights": matrices, "notes": notes}
+    return replace(old, y=design.y, X=X, geometry=None, table=None, **changed)
 
 
 def _differences(old: Inputs, name: str, W: sparse.csr_array, y: Array) -> list[str]:
@@ -113,39 +128,39 @@ def _differences(old: Inputs, name: str, W: sparse.csr_array, y: Array) -> list[
 def _design(
     old: Inputs, parsed: Any, table: pd.DataFrame, new: Any, units: pd.Index, columns: pd.Index
 ) -> Design:
-    recipe = old.recipe or _learnt_again(old, build(parsed, table[~new], units[~new], columns))
-    alone = build(recipe, table[~new], units[~new], columns)
-    donor = int(new.argmin())
-    recipe = replace(recipe, stand_ins=np.where(new, donor, np.arange(len(new))))
-    whole = build(recipe, table.fillna(table.iloc[donor]), units, columns)
-    both = [np.column_stack([design.X, design.y]) for design in (alone, whole)]
-    differs = (np.abs(both[0] - both[1][~new]) > 1e-9 * np.abs(both[0]).max(axis=0)).any(axis=0)
+    if old.recipe is not None or old.table is not None:
+        recipe = fitted_recipe(old, trusted=True)  # Its formula has been checked by now.
+    elif new.all():
+        ones = table.assign(**dict.fromkeys(table.columns[table.isna().all()], 1.0))
+        recipe = checked_recipe(old, build(parsed, ones, units, columns))
+    else:
+        recipe = checked_recipe(old, build(parsed, table[~new], units[~new], columns))
+    whole = build(recipe, table, units, columns, ~new)
+    # Some of the rows must give the same columns when they are alone.
+    some = np.arange(len(new)) < (len(new) + 1) // 2 if new.all() else ~new
+    with collected_warnings():
+        alone = build(recipe, table[some], units[some], columns, ~new[some]).X
+    differs = (np.abs(alone - whole.X[some]) > 1e-9 * np.abs(alone).max(axis=0)).any(axis=0)
     if differs.any():
         raise InputError(
-            f"{[*whole.columns, whole.outcome][differs.argmax()]!r} depends on the table's other "
-            "rows, so it would mean something else here. Make it a column of the data, or use "
-            "center() or scale(), which keep the fit's numbers."
+            f"{whole.columns[differs.argmax()]!r} depends on the table's other rows, so it would "
+            "mean something else here. Make it a column of the data, or use center() or scale(), "
+            "which keep the fit's numbers."
         )
+    if not new.all():
+        _require_outcome_by_row(recipe, table[~new], units[~new], columns, whole)
     return whole
 
 
-def _learnt_again(old: Inputs, design: Design) -> Any:
-    """The recipe for a posterior from a file, which does not store its transforms' numbers.
-
-    They are computed again from the observed rows, and must reproduce the fit's columns.
-    """
-    labels = [f"beta[{name}]" for name in design.columns]
-    same = labels == [label for label in old.labels if label.startswith("beta[")]
-    if same and old.reading.learnt:
-        ours, theirs = (
-            np.sort(np.column_stack([part.X[:, : len(labels)], part.y]), axis=0)
-            for part in (design, old)
-        )
-        same = ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-8, 1e-10)
-    if not same:
+def _require_outcome_by_row(
+    recipe: Recipe, known: pd.DataFrame, units: pd.Index, columns: pd.Index, whole: Design
+) -> None:
+    """Refuse an outcome such as y - y.mean(), which changes when a row is repeated."""
+    rows, y = np.append(np.arange(len(known)), 0), whole.y[~np.isnan(whole.y)]
+    with collected_warnings():
+        again = build(recipe, known.iloc[rows], units[rows], columns).y[:-1]
+    if np.abs(again - y).max() > 1e-9 * np.abs(y).max():
         raise InputError(
-            "This posterior is from a file, so its factors' levels and its transforms are learnt "
-            "again from the units with an outcome, and those give other ones. Give the outcome for "
-            "just the units of the fit."
+            f"{whole.outcome!r} depends on the table's other rows, so it would mean something else "
+            "here. Make it a column of the data, or use center() or scale()."
         )
-    return design.recipe

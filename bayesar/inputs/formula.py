@@ -42,6 +42,7 @@ _FROM_R = {
 
 @dataclass(frozen=True)
 class Design:
+    #: It is NaN for any unit whose outcome was not observed.
     y: Array
     X: Array
     outcome: str
@@ -76,9 +77,34 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
     """formulaic's parsed formula, with aliases for awkward names, and the columns that it uses."""
-    parts = split_and_aliased(formula, frame.columns)
-    left = takewhile(lambda part: part[0] != "~", parts)
-    outcome = {column_of(name) for text, code in left for name in (names_in(text) if code else [])}
+    parsed = _parsed(formula, frame)
+    factors = _factors(parsed)
+    used = [column_of(name) for factor in factors for name in _names_of(factor, frame.columns)]
+    for name in used:
+        if name not in frame.columns:
+            raise unknown("column", name, frame.columns)
+        if (frame.columns == name).sum() > 1:
+            raise InputError(f"The data has more than one column named {name!r}. Rename one.")
+    return parsed, list(dict.fromkeys(used))
+
+
+def names_on_the_left(formula: str, columns: pd.Index) -> list[str]:
+    """The columns that the outcome is made from. This reads the text, and evaluates nothing."""
+    left = takewhile(lambda part: part[0] != "~", split_and_aliased(formula, columns))
+    names = []
+    for text, is_code in left:
+        if is_code:
+            names += [name for name in names_in(text) if name not in TRANSFORMS]
+        elif re.fullmatch(r"`.+`|(?!\d)[\w.]+", text.strip()):
+            names.append(text.strip().strip("`"))
+    return list(map(column_of, names))
+
+
+def _parsed(formula: str, frame: pd.DataFrame) -> Any:
+    parts, outcome = (
+        split_and_aliased(formula, frame.columns),
+        names_on_the_left(formula, frame.columns),
+    )
     # These are the columns that a dot in the formula stands for.
     others = [
         name_for(str(name))
@@ -89,20 +115,13 @@ def parse(formula: str, frame: pd.DataFrame) -> tuple[Any, list[str]]:
         parsed = formulaic.Formula.from_spec(
             as_formula(parts), context={"__formulaic_variables_available__": others}
         )
-        factors = _factors(parsed)
+        _factors(parsed)
     except AttributeError:
         raise InputError(f"The formula {formula!r} must have the form 'y ~ x1 + x2'.") from None
     except Exception as error:  # formulaic raises errors of many types for a malformed formula.
         reason = as_written(error).partition("\n")[0]
         raise InputError(f"The formula {formula!r} cannot be parsed: {reason}") from None
-
-    used = [column_of(name) for factor in factors for name in _names_of(factor, frame.columns)]
-    for name in used:
-        if name not in frame.columns:
-            raise unknown("column", name, frame.columns)
-        if (frame.columns == name).sum() > 1:
-            raise InputError(f"The data has more than one column named {name!r}. Rename one.")
-    return parsed, list(dict.fromkeys(used))
+    return parsed
 
 
 def terms_using(side: Any, name: str, columns: pd.Index) -> tuple[list[str], list[str]]:
@@ -116,29 +135,53 @@ def terms_using(side: Any, name: str, columns: pd.Index) -> tuple[list[str], lis
     return list(map(as_written, plain)), list(map(as_written, terms))
 
 
-def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index) -> Design:
-    """The design for a frame that has just the used columns, with no missing values.
+def terms_by_variable(parsed: Any, used: list[str], columns: pd.Index) -> dict[str, list[str]]:
+    """The columns that the right side of a formula uses, each with the terms that it enters."""
+    entered = {name: terms_using(parsed.rhs, name, columns)[1] for name in used}
+    return {name: terms for name, terms in entered.items() if terms}
+
+
+def build(
+    parsed: Any,
+    frame: pd.DataFrame,
+    units: pd.Index,
+    available: pd.Index,
+    observed: Array | None = None,
+) -> Design:
+    """The design for a frame that has just the used columns.
 
     `parsed` is a parsed formula or a `Recipe`. `available` are the names of all the data's columns.
+    No value may be missing, but for the outcome outside the rows that `observed` marks. Only a
+    `Recipe` can do with no such rows.
     """
     factors = _factors(parsed)
     if any(factor.expr == "Intercept" for factor in factors):
         raise InputError("The name 'Intercept' is kept for the constant. Rename that column.")
-    frame = _checked_columns(frame.infer_objects().reset_index(drop=True), factors, units)
+    rows = np.ones(len(frame), bool) if observed is None else observed
+    frame = frame.infer_objects().reset_index(drop=True)
+    if rows.all():
+        frame = outcomes_frame = _checked_columns(frame, factors, units)
+    else:
+        known = frame[rows].infer_objects().reset_index(drop=True)
+        outcomes_frame = _checked_columns(
+            known, _factors_of(parsed.lhs) * int(rows.any()), units[rows]
+        )
+        frame = _checked_columns(frame, _factors_of(parsed.rhs), units)
     context = {"exp10": _exp10} | strings_in(" ".join(factor.expr for factor in factors))
     _require_room(parsed.rhs, frame)
     if len(frame) > 2 * _TRIAL_ROWS and any(re.match(r"C\(|.*astype", f.expr) for f in factors):
         _require_few_levels(parsed, frame, context)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        left, right, y, X = _evaluated(parsed, frame, context, available)
-    outcomes, columns = (list(map(as_written, side.columns)) for side in (left, right))
+        right, X = _evaluated(parsed, "right", frame, context, available)
+        left, y = _evaluated(parsed, "left", outcomes_frame, context, available)
+    outcomes, columns = (list(map(as_written, side.column_names)) for side in (left, right))
     if len(outcomes) != 1:
         raise InputError(
             f"The outcome must be one numeric column, but it makes {len(outcomes)}: "
             f"{listing(outcomes)}."
         )
     require_within("columns", X.shape[1], "The formula makes")
-    require_finite(y, outcomes, units)
+    require_finite(y, outcomes, units[rows])
     require_finite(X, columns, units)
     for message in {
         str(warning.message)
@@ -149,26 +192,26 @@ def build(parsed: Any, frame: pd.DataFrame, units: pd.Index, available: pd.Index
             f"Evaluating the formula gave: {message.rstrip('.')}. A factor or a comparison may "
             "have hidden values that are not finite, so check its terms."
         )
-    terms = {as_written(term): list(own) for term, own in right.model_spec.term_indices.items()}
+    terms = {as_written(term): list(own) for term, own in right.term_indices.items()}
     if empty := [term for term, own in terms.items() if not own]:
         raise InputError(
             f"The factor {empty[0]!r} is constant: it has one level. Remove it from the formula."
         )
     intercept = terms.pop("1", [None])[0]
-    states = left.model_spec.transform_state | right.model_spec.transform_state
+    states = left.transform_state | right.transform_state
     learnt = [as_written(name) for name, state in states.items() if state]
     levels = {
         as_written(name): list(map(str, state["categories"]))
-        for name, (_, state) in right.model_spec.encoder_state.items()
+        for name, (_, state) in right.encoder_state.items()
         if state.get("categories") is not None
     }
     if not isinstance(parsed, Recipe):
         for name, own in levels.items():
             warn_of_doubtful_levels(name, own)
-    recipe = Recipe(left.model_spec, right.model_spec, frame.dtypes.to_dict())
-    return Design(
-        y[:, 0].copy(), X.copy(), outcomes[0], columns, terms, intercept, learnt, levels, recipe
-    )
+    recipe = Recipe(left, right, outcomes_frame.dtypes.to_dict() | frame.dtypes.to_dict())
+    outcome = np.full(len(rows), np.nan)
+    outcome[rows] = y[:, 0]
+    return Design(outcome, X.copy(), outcomes[0], columns, terms, intercept, learnt, levels, recipe)
 
 
 def _exp10(x: Any) -> Any:
@@ -177,7 +220,11 @@ def _exp10(x: Any) -> Any:
 
 
 def _factors(parsed: Any) -> list[Any]:
-    return [factor for side in (parsed.lhs, parsed.rhs) for term in side for factor in term.factors]
+    return _factors_of(parsed.lhs) + _factors_of(parsed.rhs)
+
+
+def _factors_of(side: Any) -> list[Any]:
+    return [factor for term in side for factor in term.factors]
 
 
 def _names_of(factor: Any, columns: pd.Index) -> list[str]:
@@ -234,7 +281,7 @@ def _require_few_levels(parsed: Any, frame: pd.DataFrame, context: dict[str, Any
     try:
         with warnings.catch_warnings(action="ignore"):
             trial = frame.sample(_TRIAL_ROWS, random_state=0)
-            _, right = parsed.get_model_matrix(
+            right = parsed.rhs.get_model_matrix(
                 trial, context=context, na_action="ignore", output="sparse"
             )
     except Exception:  # The whole table will say what is wrong, or may have what these rows lack.
@@ -243,12 +290,18 @@ def _require_few_levels(parsed: Any, frame: pd.DataFrame, context: dict[str, Any
 
 
 def _evaluated(
-    parsed: Any, frame: pd.DataFrame, context: dict[str, Any], available: pd.Index
-) -> tuple[Any, Any, Array, Array]:
-    """formulaic's two model matrices, and the same as arrays."""
+    parsed: Any, side: str, frame: pd.DataFrame, context: dict[str, Any], available: pd.Index
+) -> tuple[Any, Array]:
+    """formulaic's specification of the "left" or the "right" side, and its columns."""
     try:
-        left, right = parsed.get_model_matrix(frame, context=context, na_action="ignore")
-        return left, right, np.asarray(left, dtype=float), np.asarray(right, dtype=float)
+        if not isinstance(parsed, Recipe):
+            own = parsed.lhs if side == "left" else parsed.rhs
+            matrix = own.get_model_matrix(frame, context=context, na_action="ignore")
+        elif len(frame):
+            matrix = parsed.evaluate(getattr(parsed, side), frame, context)
+        else:
+            return getattr(parsed, side), np.zeros((0, 1))
+        return matrix.model_spec, np.asarray(matrix, dtype=float)
     except InputError:
         raise
     except MemoryError:

@@ -10,19 +10,20 @@ from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.durbin import durbin_columns, without_aliased_lag
-from bayesar.inputs.formula import Design, as_frame, build, parse
+from bayesar.inputs.formula import as_frame, build, parse, terms_by_variable
+from bayesar.inputs.identification import require_identified
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
-from bayesar.inputs.weights.align import aligned_weights
+from bayesar.inputs.row_sums import LABEL, NAME, lacks_row_sums, with_row_sums
+from bayesar.inputs.weights.align import DROPPING_BIASES, aligned_weights
 from bayesar.inputs.weights.ids import require_unique
 from bayesar.inputs.weights.matching import read_for_table
 from bayesar.inputs.weights.numbering import Evidence
 from bayesar.inputs.weights.places import places_of
 from bayesar.inputs.weights.rules import band_for, columns_needed, is_open_band
 from bayesar.linalg import Array
-from bayesar.linalg.qr import independent_columns, least_squares, r_factor
 
-_MANY_ISLANDS, _FAR_FROM_ZERO = 0.005, 5  # A share of the units, and SDs of the outcome.
+MISSING = ("raise", "drop", "integrate")
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,17 @@ class Reading:
     lonlat: list[Any] | None = None
     #: For W or M given as "band", the rule with the distance that was found, like "band:2000.0".
     bands: dict[str, str] = field(default_factory=dict)
+    #: The data's columns on the right side of the formula, each with the terms that it enters.
+    variables: dict[str, list[str]] = field(default_factory=dict)
+    #: Whether `row_sums=True` added a column to X.
+    row_sums: bool = False
+    #: True for a file of format 1, whose default priors were centred only by way of an intercept.
+    first_priors: bool = False
 
 
 @dataclass(frozen=True)
 class Inputs:
+    #: It is NaN for a unit whose outcome is to be integrated out, or predicted.
     y: Array
     X: Array
     #: A label for each column of X: `beta[...]`, then the Durbin terms' `gamma[...]`.
@@ -59,6 +67,19 @@ class Inputs:
     #: These two are None for a model loaded from a saved file.
     recipe: Recipe | None = None
     geometry: Any = None
+    #: The columns that the formula uses. They are not kept if X holds just those, as they are.
+    table: pd.DataFrame | None = None
+
+    @property
+    def observed(self) -> Array:
+        """Which units have an outcome."""
+        return ~np.isnan(self.y)
+
+    @property
+    def formula_labels(self) -> list[str]:
+        """The labels of the columns that the formula makes."""
+        labels = [label for label in self.labels if label.startswith("beta[")]
+        return [label for label in labels if not (self.reading.row_sums and label == LABEL)]
 
 
 def prepare(
@@ -74,13 +95,16 @@ def prepare(
     missing: str,
     coords: Sequence[str] | None = None,
     lonlat: Sequence[str] | None = None,
+    row_sums: bool = False,
 ) -> Inputs:
     """Check a model's table and weights, and return them as aligned arrays.
 
     `needed` names any columns outside the formula that a complete row must have too.
     """
-    if missing not in ("raise", "drop"):
-        raise unknown("value of missing=", missing, ["raise", "drop"])
+    if missing not in MISSING:
+        raise unknown("value of missing=", missing, MISSING)
+    if not isinstance(row_sums, bool | np.bool_):
+        raise InputError(f"row_sums must be True or False, not {row_sums!r}.")
     if standardize not in ("auto", True, False):
         raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
     frame = as_frame(data)
@@ -90,11 +114,17 @@ def prepare(
     needed = [*needed, *columns_needed(weights.values(), places)]
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
-    keep = complete_rows(frame.loc[:, frame.columns.isin([*used, *needed])], units, missing)
-    design = build(parsed, frame.loc[keep, used], units[keep], frame.columns)
+    variables = terms_by_variable(parsed, used, frame.columns)
+    required = [*(variables if missing == "integrate" else used), *needed]
+    keep = complete_rows(frame.loc[:, frame.columns.isin(required)], units, missing)
+    table = frame.loc[keep, used].reset_index(drop=True)
+    observed = table.notna().all(axis=1).to_numpy()
+    if not observed.any():
+        raise InputError("The outcome is missing for every unit: there is nothing to fit.")
+    design = build(parsed, table, units[keep], frame.columns, observed)
     lagged = durbin_columns(design, durbin)
 
-    n, parameters = int(keep.sum()), len(design.columns) + len(lagged) + len(spatial) + 1
+    n, parameters = int(observed.sum()), len(design.columns) + len(lagged) + len(spatial) + 1
     if n < parameters:
         advice = "Use more units, or fewer terms and factor levels."
         for name, levels in design.levels.items():
@@ -102,11 +132,13 @@ def prepare(
                 advice = f"{name!r} is a factor of {len(levels):,} levels, like {levels[0]!r}. "
                 advice += "Make it a number, or merge its levels."
         raise InputError(f"There are fewer rows ({n}) than parameters ({parameters}). {advice}")
-    matrices, notes = {}, [f"{n:,} units."]
+    matrices, notes = {}, [f"{len(table):,} units."]
     if not keep.all():
-        notes.append(f"Rows dropped for missing values: {listing(units[~keep])}.")
+        notes.append(f"Rows dropped for missing values: {listing(units[~keep])}. {DROPPING_BIASES}")
         warn(notes[-1])
-    evidence, bands = Evidence(places, design.y, design.X, keep), {}
+    if not observed.all():
+        notes.append(f"Outcomes that are missing, and integrated out: {listing(units[~observed])}.")
+    evidence, bands = Evidence.of(places, design.y, design.X, keep), {}
     for name, source in weights.items():
         if is_open_band(source):
             source = bands[name] = band_for(source, places, units, keep)
@@ -116,41 +148,36 @@ def prepare(
         )
         notes += about
 
-    lagged, about = without_aliased_lag(design, lagged, matrices["W"])
+    W = matrices["W"]
+    lagged, about = without_aliased_lag(design, lagged, W)
     notes += about
-    X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]]) if lagged else design.X
+    X = np.hstack([design.X, W @ design.X[:, lagged]]) if lagged else design.X
     labels = [f"beta[{name}]" for name in design.columns]
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
-    require_identified(X, design.y, matrices["W"] @ design.y, design, names)
-    notes += _island_warning(X, design.y, matrices["W"]) if "rho" in spatial else []
+    require_identified(X, W, design, names)
+    if added := bool(row_sums) and lacks_row_sums(X, W, design.intercept):
+        require_identified(np.column_stack([X, W.sum(axis=1)]), W, design, [*names, NAME])
+        X, labels = with_row_sums(X, labels, W)
+    elif row_sums:
+        notes.append("The row sums of W are already in the span of X, so they were not added.")
     coords, lonlat = (None if given is None else list(places.columns) for given in (coords, lonlat))
-    reading = Reading(
-        formula, ids, standardize, missing, design.outcome, design.learnt, coords, lonlat, bands
-    )
-    inputs = design.y, X, labels, design.intercept, units[keep], keep, matrices, notes, reading
+    how = formula, ids, standardize, missing, design.outcome, design.learnt, coords, lonlat, bands
+    is_plain = not design.learnt and set(design.columns) - {"Intercept"} == set(variables)
     return Inputs(
-        *inputs, design.recipe, None if places.geometry is None else places.geometry[keep]
+        design.y,
+        X,
+        labels,
+        design.intercept,
+        units[keep],
+        keep,
+        matrices,
+        notes,
+        Reading(*how, variables, added),
+        design.recipe,
+        None if places.geometry is None else places.geometry[keep],
+        None if is_plain else table,
     )
-
-
-def _island_warning(X: Array, y: Array, W: sparse.csr_array) -> list[str]:
-    """Warn if islands will bias rho towards zero.
-
-    An island's lag is zero, so the model expects its outcome to be lower than the others' by rho
-    times their mean. If that mean is large, only a small rho fits.
-    """
-    island = np.diff(W.indptr) == 0
-    if island.mean() < _MANY_ISLANDS or abs(y.mean()) < _FAR_FROM_ZERO * y.std():
-        return []
-    if len(independent_columns(r_factor([X, 1.0 * island]))) == X.shape[1]:
-        return []
-    message = (
-        "An island's lag is zero, and the outcome is far from zero, so the islands will hold rho "
-        "near zero. Subtract the outcome's mean, or add a 0/1 covariate for the islands."
-    )
-    warn(message)
-    return [message]
 
 
 def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
@@ -173,52 +200,19 @@ def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
 
 def complete_rows(frame: pd.DataFrame, units: pd.Index, missing: str) -> np.ndarray:
     absent = frame.isna()
-    if missing == "raise" and (columns := frame.columns[absent.any()]).size:
+    if missing != "drop" and (columns := frame.columns[absent.any()]).size:
         places = [f"{name!r} in rows {listing(units[absent[name]])}" for name in columns[:5]]
+        lead = (
+            "missing='integrate' is for missing outcomes, and these covariates are missing. Impute "
+            "them, leave them out of the formula"
+            if missing == "integrate"
+            else "If only outcomes are missing, pass missing='integrate'. Otherwise fill them in"
+        )
         raise InputError(
-            f"The data has missing values (NaN): {'; '.join(places)}. Fill them in, or pass "
+            f"The data has missing values (NaN): {'; '.join(places)}. {lead}, or pass "
             "missing='drop' to remove those units from the data and from the weights."
         )
     keep = ~absent.any(axis=1).to_numpy()
     if not keep.any():
         raise InputError("The data has no complete rows for the columns in the formula.")
     return keep
-
-
-def require_identified(X: Array, y: Array, Wy: Array, design: Design, names: list[str]) -> None:
-    p = X.shape[1]
-    if np.ptp(y) == 0:
-        raise InputError(f"The outcome {design.outcome!r} is constant: there is nothing to fit.")
-    R = r_factor([X, Wy, y])
-    kept = independent_columns(R)
-    j = next((j for j in range(p + 2) if j not in kept), None)
-    if j is None:
-        return
-    if j == p and p + 1 in kept:
-        raise InputError(
-            f"The spatial lag of {design.outcome!r} is a combination of the covariates, so the "
-            "spatial parameter is not identified. Remove the covariate that repeats it."
-        )
-    if j >= p:
-        raise InputError(
-            f"The outcome {design.outcome!r} is fitted exactly by the covariates and its own lag, "
-            "so the error variance is zero. Remove any covariate that is computed from it."
-        )
-    if np.ptp(X[:, j]) == 0:
-        raise InputError(
-            f"The column {names[j]!r} is constant, so it adds nothing to an intercept and its "
-            "coefficient is not identified. Remove it from the formula."
-        )
-    shares = np.abs(least_squares(R[:, :j], R[:, j])) * np.linalg.norm(R[:, :j], axis=0)
-    partners = [names[k] for k in np.flatnonzero(shares > 1e-7 * np.linalg.norm(R[:, j]))]
-    if j >= len(design.columns) and partners == [names[j].removeprefix("the lag of ")]:
-        raise InputError(
-            f"{partners[0]!r} is collinear with its own lag, as happens when it is constant within "
-            "each connected part of the network. So its Durbin term is not identified: give "
-            "durbin= a list of the other terms."
-        )
-    way_out = "from the formula" if j < len(design.columns) else "from durbin="
-    raise InputError(
-        f"The column {names[j]!r} is collinear with {listing(partners)}, so their coefficients "
-        f"are not identified. Remove it {way_out}."
-    )

@@ -11,7 +11,6 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from bayesar.errors import InputError
 from bayesar.inputs.formula_text import column_of
-from bayesar.linalg import Array
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,6 @@ class Recipe:
     left: Any
     right: Any
     dtypes: dict[str, Any]
-    #: For each row, the row that the outcome is computed from, where some have none of their own.
-    stand_ins: Array | None = None
 
     @property
     def lhs(self) -> Any:
@@ -36,13 +33,13 @@ class Recipe:
     def rhs(self) -> Any:
         return self.right.formula
 
-    def get_model_matrix(self, frame: pd.DataFrame, context: dict, **_: Any) -> list[Any]:
-        frame = frame.assign(**{k: _with_type(frame[k], own) for k, own in self.dtypes.items()})
-        outcomes = frame if self.stand_ins is None else frame.iloc[self.stand_ins]
+    def evaluate(self, side: Any, frame: pd.DataFrame, context: dict) -> Any:
+        """Return the model matrix of `left` or of `right`."""
+        types = {name: own for name, own in self.dtypes.items() if name in frame}
+        frame = frame.assign(**{k: _with_type(frame[k], own) for k, own in types.items()})
         with warnings.catch_warnings(action="error", category=DataMismatchWarning):
             try:
-                left = self.left.get_model_matrix(outcomes.reset_index(drop=True), context)
-                return [left, self.right.get_model_matrix(frame, context)]
+                return side.get_model_matrix(frame, context)
             except DataMismatchWarning as mismatch:
                 levels = re.search(r"{.*}", str(mismatch))
                 raise InputError(

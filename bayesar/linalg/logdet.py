@@ -67,6 +67,11 @@ class WeightedPoints:
     def sd(self, values: Array) -> float:
         return float(np.sqrt(self.weights @ (values - self.weights @ values) ** 2))
 
+    def quantiles(self, levels: Array) -> Array:
+        order = np.argsort(self.points)
+        places = np.searchsorted(np.cumsum(self.weights[order]), levels)
+        return self.points[order][places.clip(max=len(order) - 1)]
+
     @staticmethod
     def around(centre: float, sd: float, limits: tuple[float, float]) -> "WeightedPoints":
         """Discretise a normal distribution, truncated to these limits."""

@@ -21,7 +21,7 @@ def r_factor(blocks: Sequence[Array]) -> Array:
     starts = range(0, n, 4096)
     parts = [triangle(np.column_stack([b[k : k + 4096] for b in blocks])) for k in starts]
     R = parts[0] if len(parts) == 1 else triangle(np.vstack(parts))
-    return np.pad(R, ((0, R.shape[1] - R.shape[0]), (0, 0)))
+    return R if len(R) == R.shape[1] else np.pad(R, ((0, R.shape[1] - R.shape[0]), (0, 0)))
 
 
 def independent_columns(R: Array) -> list[int]:
@@ -41,3 +41,14 @@ def least_squares(A: Array, B: Array) -> Array:
     """Solve least squares by QR, which unlike an SVD is unaffected by the columns' scales."""
     Q, R = np.linalg.qr(A)
     return np.linalg.solve(R, Q.T @ B)
+
+
+def combination_for(target: Array, X: Array, tolerance: float = COLLINEAR) -> Array | None:
+    """Return c with X c = target, or None if there is none. Negligible parts of c are zero."""
+    R = r_factor([X, target])
+    lengths, size = np.linalg.norm(R[:, :-1], axis=0), np.linalg.norm(R[:, -1])
+    lengths[lengths == 0] = 1
+    shares = np.linalg.lstsq(R[:, :-1] / lengths, R[:, -1])[0]
+    if np.linalg.norm(R[:, -1] - R[:, :-1] @ (shares / lengths)) > tolerance * size:
+        return None
+    return np.where(np.abs(shares) > max(tolerance, 1e-7) * size, shares / lengths, 0.0)

@@ -1,6 +1,6 @@
 """The default priors of a spatial regression. They do not depend on the units of the data.
 
-With s the SD of y (its root mean square if there is no intercept), the defaults are
+With s the SD of y (its root mean square if X holds no constant), the defaults are
 
     rho, lam     uniform on their interval
     sigma        HalfNormal(2.5 s)
@@ -8,17 +8,20 @@ With s the SD of y (its root mean square if there is no intercept), the defaults
     intercept    such that the mean of y - rho W y - X beta is Normal(0, 2.5 s)
 
 A slope's estimate is at most sd(y - rho W y) / r, so however collinear the covariates are, its
-prior does not conflict with it.
+prior does not conflict with it. These are priors on the centred coefficients of `centring`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 
 from bayesar.errors import InputError
 from bayesar.estimation.problem import Problem
+from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
+from bayesar.linalg.qr import triangle
+from bayesar.priors.centring import Centring
 from bayesar.priors.families import FLAT, FlatPrior, NamedPrior, Prior
 from bayesar.priors.interval import POSITIVE, Interval
 from bayesar.priors.joint import JointPrior, Parameter
@@ -26,22 +29,27 @@ from bayesar.priors.joint import JointPrior, Parameter
 WIDTH = 2.5
 
 
-def regression_prior(
-    given: Mapping[str, Prior], problem: Problem, labels: Sequence[str]
-) -> JointPrior:
-    """Return the prior of the coefficients, rho, lam and sigma: as given, or else the default.
+def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Inputs) -> JointPrior:
+    """Return the prior of the coefficients, rho, lam and sigma: as given, or else the default."""
+    intercept, y = problem.intercept, inputs.y[inputs.observed]
+    chosen = [
+        given.get(label, None if j == intercept else given.get(label.partition("[")[0]))
+        for j, label in enumerate(inputs.labels)
+    ]
+    own = [j for j, prior in enumerate(chosen) if prior and (j != intercept or prior != FLAT)]
+    centring = Centring.of(problem, inputs.labels, own, inputs.reading.first_priors)
+    constant, size = centring.constant or (intercept, 1.0)
+    scale = WIDTH * float(np.sqrt(np.mean(y**2)) if constant is None else y.std())
 
-    `labels` name the columns of X.
-    """
-    intercept = problem.intercept
-    scale = WIDTH * float(np.sqrt(np.mean(problem.y**2)) if intercept is None else problem.y.std())
-    R = problem.compressed.filtered(0.0)[:-2, :-2]
-    partial_sd = cache(lambda: partial_sds(R, problem.n))  # Only a default needs X's full rank.
+    @cache  # Only a default needs X to have full rank.
+    def partial_sd() -> Array:
+        return partial_sds(triangle(problem.compressed.plain @ centring.T[:, :-2]), problem.n)
+
     coefficients = []
-    for j, label in enumerate(labels):
-        prior = given.get(label, None if j == intercept else given.get(label.partition("[")[0]))
+    for j, (label, prior) in enumerate(zip(inputs.labels, chosen, strict=True)):
         if prior is None:
-            prior = NamedPrior("Normal", (0.0, scale / (1 if j == intercept else partial_sd()[j])))
+            unit = abs(size) if j == constant else partial_sd()[j]
+            prior = NamedPrior("Normal", (0.0, scale / unit))
         elif not isinstance(prior, NamedPrior | FlatPrior) and not prior.quantiles().size:
             raise InputError(
                 f"The prior for {label!r}, {prior}, cannot be drawn from. Use 'flat' or a proper "
@@ -53,13 +61,12 @@ def regression_prior(
         for name, engine in problem.engines.items()
     ]
     sigma = given.get("sigma", NamedPrior("HalfNormal", (scale,)))
-    is_centred = intercept is not None and given.get(labels[intercept], FLAT) == FLAT
     return JointPrior(
         coefficients,
         spatial,
         [Parameter.within("sigma", sigma, POSITIVE)],
-        intercept if is_centred else None,
-        np.append(problem.X.mean(axis=0), [problem.Wy.mean(), problem.y.mean()]),
+        centring,
+        [j for j, prior in enumerate(chosen) if prior is None and j != constant],
     )
 
 

@@ -3,8 +3,8 @@
 Every density in the package takes the parameters as one vector, in the order of
 `JointPrior.labels`: the coefficients, then rho and lam, then the rest.
 
-One prior is not on a parameter itself. By default the intercept's prior is on the mean disturbance,
-the mean of y - rho W y - X beta. The *centred* vector has that quantity in the intercept's place.
+A coefficient's default prior may be on a combination of the coefficients and rho, as `centring`
+describes. The *centred* vector has those combinations in the coefficients' places.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ import numpy as np
 from bayesar.draws import by_label
 from bayesar.errors import InputError, listing
 from bayesar.linalg import Array
+from bayesar.priors.centring import Centring
 from bayesar.priors.families import FLAT, FlatPrior, NamedPrior, Prior
 from bayesar.priors.interval import REAL, Interval
 
@@ -90,10 +91,9 @@ class JointPrior:
     #: rho, lam or both.
     spatial: Sequence[Parameter]
     others: Sequence[Parameter]
-    #: The intercept's position if its prior is on the mean disturbance, and otherwise None.
-    centred: int | None
-    #: The means of the columns of [X, Wy, y].
-    means: Array
+    columns: Centring
+    #: The positions of the slopes and Durbin terms that have the default prior.
+    default_slopes: Sequence[int]
     blocks: Sequence[Block] = ()
 
     def with_others(self, *others: Parameter, blocks: Sequence[Block] = ()) -> "JointPrior":
@@ -122,26 +122,28 @@ class JointPrior:
     def __getitem__(self, label: str) -> Parameter:
         return self.independent[self.labels.index(label)]
 
+    def _affine(self, change: Array) -> tuple[Array, Array]:
+        """Convert a change of the weights (-beta, -rho, 1) to a map of the parameters."""
+        matrix, offset, p = np.eye(len(self.labels)), np.zeros(len(self.labels)), len(change) - 2
+        columns = p + ("rho" in self.labels)
+        matrix[:p, :columns], offset[:p] = change[:p, :columns], -change[:p, -1]
+        return matrix, offset
+
     @cached_property
     def centring(self) -> tuple[Array, Array]:
         """The matrix C and the vector c for which the centred vector is C @ parameters + c."""
-        matrix, offset = np.eye(len(self.labels)), np.zeros(len(self.labels))
-        if self.centred is not None:
-            columns = len(self.coefficients) + ("rho" in self.labels)
-            matrix[self.centred, :columns] = self.means[:columns]
-            matrix[self.centred, self.centred], offset[self.centred] = 1, -self.means[-1]
-        return matrix, offset
+        return self._affine(self.columns.inverse)
 
-    def centre(self, parameters: Array, sign: int = 1) -> Array:
-        """Put the mean disturbance in the intercept's place, in each row of parameters."""
-        centred, (matrix, offset), j = parameters.copy(), self.centring, self.centred
-        if j is not None:
-            others = np.where(np.arange(len(offset)) == j, 0, matrix[j])
-            centred[..., j] += sign * (parameters @ others + offset[j])
-        return centred
+    @cached_property
+    def uncentring(self) -> tuple[Array, Array]:
+        return self._affine(self.columns.T)
+
+    def centre(self, parameters: Array) -> Array:
+        """Convert each row of parameters to the centred vector."""
+        return _mapped(parameters, *self.centring)
 
     def uncentre(self, centred: Array) -> Array:
-        return self.centre(centred, sign=-1)
+        return _mapped(centred, *self.uncentring)
 
     @cached_property
     def normal_part(self) -> tuple[Array, Array, float]:
@@ -216,10 +218,7 @@ class JointPrior:
         for block, positions in self.block_positions:
             if not block.improper:
                 centred[:, positions] = block.draw(count, rng)
-        if (k := self.centred) is not None:
-            used = self.centring[0][k] != 0
-            centred[:, k] = self.uncentre(np.where(used, centred, 0))[:, k]
-        return by_label(self.labels, centred)
+        return by_label(self.labels, self.uncentre(centred))
 
     @property
     def evaluated_by_pymc(self) -> list[str]:
@@ -233,9 +232,18 @@ class JointPrior:
             p.label: "{} on ({:.4g}, {:.4g})".format(p.prior, *p.interval) for p in self.spatial
         }
         text |= {p.label: str(p.prior) for p in (*self.coefficients, *self.others)}
-        if self.centred is not None:
-            text[self.labels[self.centred]] += ", on the mean disturbance"
+        for j, coefficient in enumerate(self.coefficients):
+            text[coefficient.label] += self.columns.meaning(j)
         return text | {k: own for block in self.blocks for k, own in block.describe().items()}
+
+
+def _mapped(rows: Array, matrix: Array, offset: Array) -> Array:
+    """Apply an affine map. A value that is not finite spoils only the results that depend on it."""
+    result = rows.copy()
+    for j in np.flatnonzero((np.count_nonzero(matrix, axis=1) > 1) | (offset != 0)):
+        used = np.flatnonzero(matrix[j])
+        result[..., j] = rows[..., used] @ matrix[j, used] + offset[j]
+    return result
 
 
 def _is_normal(parameter: Parameter) -> bool:

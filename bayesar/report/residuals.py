@@ -45,14 +45,17 @@ def plot_maps(geometry: Any, layers: Mapping[str, Array], outcome: str, axes: An
 
     panel_axes = panels(len(layers), axes, (4.6, 4))
     for ax, (name, values) in zip(panel_axes, layers.items(), strict=True):
-        limit = np.abs(values).max()
-        scale = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if name == "residual" else {}
+        limit = np.nanmax(np.abs(values))
+        diverging = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        scale: dict[str, Any] = diverging if name == "residual" else {}
         edges = (
             {"edgecolor": "0.4", "linewidth": 0.3}
             if len(values) < 1000 and "Polygon" in str(set(geometry.geom_type))
             else {}
         )
         frame = geopandas.GeoDataFrame({"value": values}, geometry=geometry)
+        if np.isnan(values).any():
+            scale["missing_kwds"] = {"color": "0.85"}
         frame.plot("value", ax=ax, legend=True, legend_kwds={"shrink": 0.7}, **scale, **edges)
         ax.set_title(plain(outcome if name == "outcome" else name), fontsize="medium")
         ax.set_axis_off()

@@ -1,13 +1,20 @@
 """LOO, the evidence, and models ranked by either."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesar.analysis.evidence import Evidence, FullLikelihood, by_bridge, by_quadrature
+from bayesar.analysis.evidence import (
+    Evidence,
+    FullLikelihood,
+    by_bridge,
+    by_quadrature,
+    change_with_width,
+)
 from bayesar.analysis.loo import Loo, standard_error
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.weights.ids import rows_of
@@ -18,6 +25,10 @@ from bayesar.results.tables import noted
 from bayesar.sampling.direct.sampler import GridSampler
 
 _ERROR_WORTH_A_WARNING = 0.3
+#: Other widths of the default priors, as multiples of theirs, with the nearest first.
+_WIDTH_FACTORS = (0.3, 3, 0.1, 10, 0.05, 0.03, 0.02, 0.01)
+#: A log Bayes factor that changes by less than this was only a tie to begin with.
+_LEAST_CHANGE = 1.0
 
 
 def _unreliable(loo: Loo, units: pd.Index, subject: str) -> int:
@@ -34,7 +45,7 @@ def _unreliable(loo: Loo, units: pd.Index, subject: str) -> int:
 def loo_for_arviz(sampled: SampledModel) -> Any:
     from bayesar.backend.loo_result import loo_result
 
-    loo, units = sampled.loo, sampled.variant.inputs.units
+    loo, units = sampled.loo, sampled.units
     return loo_result(
         elpd=float(loo.left_out.sum()),
         se=standard_error(loo.left_out),
@@ -86,15 +97,13 @@ def ranking(posteriors: Mapping[str, SampledModel], by: str) -> pd.DataFrame:
 
 
 def _orders(posteriors: Mapping[str, SampledModel]) -> dict[str, Array]:
-    """Return each posterior's rows, in the order of the first one's units."""
-    (first, base), orders = next((k, post.variant.inputs) for k, post in posteriors.items()), {}
+    """Return each posterior's observed rows, in the order of the first one's units."""
+    (first, base), orders = next(iter(posteriors.items())), {}
+    y = base.variant.inputs.y[base.variant.inputs.observed]
     for name, post in posteriors.items():
-        own = post.variant.inputs
-        options = [np.arange(len(own.y))]
-        if own.units.is_unique and base.units.is_unique:
-            options.append(rows_of(base.units, own.units))
-        for rows in options if len(own.y) == len(base.y) else []:
-            if rows.min() >= 0 and np.allclose(own.y[rows], base.y, 0, 1e-6 * base.y.std()):
+        own = post.variant.inputs.y[post.variant.inputs.observed]
+        for rows in _matches(base, post) if len(own) == len(y) else []:
+            if np.allclose(own[rows], y, 0, 1e-6 * y.std()):
                 orders[name] = rows
                 break
         else:
@@ -103,6 +112,21 @@ def _orders(posteriors: Mapping[str, SampledModel]) -> dict[str, Array]:
                 "densities cannot be compared. Fit both to the same rows, with the same transform."
             )
     return orders
+
+
+def _matches(base: SampledModel, other: SampledModel) -> Iterator[Array]:
+    """Yield the ways in which the other's units may be the base's: by id, and by position."""
+    ids, inputs = [base.units, other.units], [base.variant.inputs, other.variant.inputs]
+    rows = rows_of(*ids) if all(own.is_unique for own in ids) else np.full(len(ids[0]), -1)
+    if rows.min() >= 0:
+        yield rows
+    used = [np.flatnonzero(own.kept)[own.observed] for own in inputs]
+    if len(inputs[0].kept) == len(inputs[1].kept) and not np.array_equal(used[0], used[1]):
+        return  # They left out different rows of tables of one size.
+    numbered = any(own.units.equals(pd.RangeIndex(len(own.y))) for own in inputs)
+    same_ids = inputs[0].reading.ids == inputs[1].reading.ids and not numbered
+    if not (same_ids and rows.min() < 0 <= rows.max()):  # Then only some of the units are shared.
+        yield np.arange(len(rows))
 
 
 def _by_loo(
@@ -119,7 +143,7 @@ def _by_loo(
                 "p_loo": post.loo.fitted.sum() - terms[name].sum(),
                 "elpd_diff": behind.sum(),
                 "dse": standard_error(behind),
-                "high_k": _unreliable(post.loo, post.variant.inputs.units, repr(name)),
+                "high_k": _unreliable(post.loo, post.units, repr(name)),
             }
         )
     note = (
@@ -135,7 +159,9 @@ def _by_evidence(
     modelled = {}
     for name, post in posteriors.items():
         columns, statistics = post.variant.other_data
-        modelled[name] = np.append(np.sort(columns[orders[name]]), np.sort(statistics))
+        modelled[name] = np.append(
+            np.sort(columns[post.variant.inputs.observed][orders[name]]), np.sort(statistics)
+        )
     (first, base), *others = modelled.items()
     for name, own in others:
         if own.shape != base.shape or not np.allclose(own, base, 1e-6, 0):
@@ -156,4 +182,32 @@ def _by_evidence(
         "The probabilities give each model the same prior chance. The evidence depends on the "
         "priors' widths, even where the posterior does not."
     )
-    return table, [note]
+    return table, [note, *_doubts_of_width(posteriors, table.log_evidence)]
+
+
+def _doubts_of_width(posteriors: Mapping[str, SampledModel], log_evidence: pd.Series) -> list[str]:
+    """Warn if other widths of the slopes' default priors would reverse the order of two models.
+
+    A narrower width counts only if the data support it at least as well as they do the default.
+    """
+    for factor in _WIDTH_FACTORS:
+        other = log_evidence + pd.Series(
+            {
+                k: change_with_width(own.variant.prior, own.draws, factor)
+                for k, own in posteriors.items()
+            }
+        )
+        if factor < 1 and other.max() < log_evidence.max():
+            continue
+        for better, worse in combinations(log_evidence.index, 2):
+            now, then = (own[better] - own[worse] for own in (log_evidence, other))
+            if then < min(0, now - _LEAST_CHANGE):
+                message = (
+                    "This ranking by evidence turns on the width of the default priors. The log "
+                    f"Bayes factor of {better!r} against {worse!r} is {now:.3g}, but would be "
+                    f"{then:.3g} if those on the slopes were {factor:.2g} times as wide. State "
+                    "your own with priors=, or compare by='loo'."
+                )
+                warn(message)
+                return [message]
+    return []

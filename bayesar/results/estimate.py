@@ -147,8 +147,8 @@ class Estimate(EstimatedParameters):
             value, error = own() if own else log_likelihood(self._variant.problem, self._fit.point)
         if error > _LLF_ERROR_WORTH_A_WARNING:
             warn(
-                f"This log-likelihood rests on estimated traces and may be off by {error:.2g}. "
-                "To compare models more finely, use logdet='cholesky' or 'lu'."
+                f"This log-likelihood is approximate, and may be off by {error:.2g}. Where it "
+                "rests on estimated traces, logdet='cholesky' or 'lu' is more exact."
             )
         return value
 
@@ -156,15 +156,21 @@ class Estimate(EstimatedParameters):
     def aic(self) -> float:
         return 2 * len(self._labels) - 2 * self.llf
 
-    def impacts(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Direct, indirect and total effects by (term, effect), with delta-method errors."""
+    def impacts(self, alpha: float = 0.05, *, by: str = "term") -> pd.DataFrame:
+        """Direct, indirect and total effects, with delta-method errors.
+
+        `by` is "term" for the effect of each column of X, or "variable" for the mean effect of
+        each column of the data, through every term that it enters.
+        """
         with one_blas_thread():
-            return estimated_impacts(self, self._variant, alpha)
+            return estimated_impacts(self, self._variant, alpha, by)
 
     @property
     def resid(self) -> pd.Series:
-        """The estimated errors, by unit."""
-        return pd.Series(self._variant.problem.errors(self._fit.point), self._variant.inputs.units)
+        """The estimated errors, by unit. They are NaN for units whose outcome is missing."""
+        fit, inputs = self._fit, self._variant.inputs
+        problem = fit.completed() if fit.completed else self._variant.problem
+        return pd.Series(problem.errors(fit.point), inputs.units).where(inputs.observed)
 
 
 def estimate(

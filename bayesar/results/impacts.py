@@ -8,30 +8,57 @@ from scipy import special
 
 from bayesar.analysis.impacts import EFFECTS, Impacts
 from bayesar.draws import Draws
-from bayesar.errors import InputError
+from bayesar.errors import InputError, listing, unknown
+from bayesar.inputs.variables import Change, changes_by_variable
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.results.tables import critical_value, noted, spread
 from bayesar.variants.base import Variant
 
+_BY_TERM = "Each is the mean change in the outcome for one more of that column of X."
+_BY_VARIABLE = (
+    "Each is the mean over the units of the outcome's slope in that variable. For a factor it is "
+    "the change from its first level, and for a 0/1 variable the change from 0 to 1."
+)
 
-def _index(impacts: Impacts) -> pd.MultiIndex:
-    return pd.MultiIndex.from_product([impacts.terms, EFFECTS], names=["term", "effect"])
+
+def _changes(variant: Variant, by: str) -> tuple[pd.MultiIndex, list[Change], list[str]]:
+    """Return the table's index, the changes whose impacts are wanted, and notes."""
+    terms = variant.impact_terms
+    if by == "variable":
+        changes, notes = changes_by_variable(variant.inputs, terms)
+        notes = [_BY_VARIABLE, *notes]
+    elif by == "term":
+        changes, notes = [Change(term, {term: np.ones(1)}) for term in terms], [_BY_TERM]
+        if several := [k for k, own in variant.inputs.reading.variables.items() if len(own) > 1]:
+            notes.append(
+                f"No one row gives the effect of a variable that is in several terms "
+                f"({listing(several)}). Use impacts(by='variable') for that."
+            )
+    else:
+        raise unknown("value of by=", by, ["term", "variable"])
+    names = [change.name for change in changes]
+    return pd.MultiIndex.from_product([names, EFFECTS], names=[by, "effect"]), changes, notes
 
 
-def impact_draws(variant: Variant, draws: Draws) -> tuple[pd.MultiIndex, Array, list[str]]:
+def impact_draws(
+    variant: Variant, draws: Draws, by: str = "term"
+) -> tuple[pd.MultiIndex, Array, list[str]]:
+    index, changes, notes = _changes(variant, by)
     rho = WeightedPoints.of(draws["rho"]) if "rho" in draws else None
-    impacts = Impacts.near(variant.problem, variant.impact_terms, rho)
-    return _index(impacts), impacts.at(draws), impacts.notes
+    impacts = Impacts.near(variant.problem, changes, rho)
+    return index, impacts.at(draws), notes + impacts.notes
 
 
-def posterior_impacts(model: Any, variant: Variant, draws: Draws, alpha: float) -> pd.DataFrame:
-    index, values, notes = impact_draws(variant, draws)
+def posterior_impacts(
+    model: Any, variant: Variant, draws: Draws, alpha: float, by: str = "term"
+) -> pd.DataFrame:
+    index, values, notes = impact_draws(variant, draws, by)
     title = f"Impacts in {model!r}; {100 * (1 - alpha):g}% intervals."
     return noted(spread(values, index, alpha), [title, *notes])
 
 
-def estimated_impacts(estimate: Any, variant: Variant, alpha: float) -> pd.DataFrame:
+def estimated_impacts(estimate: Any, variant: Variant, alpha: float, by: str) -> pd.DataFrame:
     model, reach, rho = estimate.model, critical_value(alpha), None
     labels = [k for k in estimate.params.index if k == "rho" or k in variant.inputs.labels]
     if "rho" in labels:
@@ -43,14 +70,15 @@ def estimated_impacts(estimate: Any, variant: Variant, alpha: float) -> pd.DataF
             )
         limits = domain.inner(max(abs(domain.to_unit(value)), 0.999))
         rho = WeightedPoints.around(value, estimate.bse["rho"], limits)
-    impacts = Impacts.near(variant.problem, variant.impact_terms, rho)
+    index, changes, notes = _changes(variant, by)
+    impacts = Impacts.near(variant.problem, changes, rho)
     cov = estimate.cov_params().loc[labels, labels].to_numpy()
     values, se = impacts.with_errors(labels, estimate.params[labels].to_numpy(), cov)
-    table = pd.DataFrame({"estimate": values, "se": se}, _index(impacts))
+    table = pd.DataFrame({"estimate": values, "se": se}, index)
     table["z"] = table.estimate / table.se
     table["p_value"] = 2 * special.ndtr(-np.abs(table.z))
     table = table.assign(lower=values - reach * se, upper=values + reach * se)
     title = (
         f"Impacts in {model!r} by {estimate.method}; {100 * (1 - alpha):g}% delta-method intervals."
     )
-    return noted(table, [title, *impacts.notes])
+    return noted(table, [title, *notes, *impacts.notes])

@@ -74,7 +74,8 @@ def _posterior(sampled: SampledModel, ax: Any, labels: Any, methods: Any = None)
 
 def _prior(sampled: SampledModel, ax: Any, labels: Any) -> Any:
     variant, prior = sampled.variant, sampled.variant.prior
-    independent = {own.label: own for j, own in enumerate(prior.independent) if j != prior.centred}
+    centred = [k for j, k in enumerate(variant.inputs.labels) if prior.columns.meaning(j)]
+    independent = {own.label: own for own in prior.independent if own.label not in centred}
     draws = cache(lambda: variant.reported(prior.draw(_PRIOR_DRAWS, np.random.default_rng(0))))
 
     def density(label: str, x: Array) -> Array | None:
@@ -106,7 +107,7 @@ def _impacts(sampled: SampledModel, ax: Any, labels: Any) -> Any:
 
 
 def _residuals(sampled: SampledModel) -> Array:
-    """Return the residuals at the posterior mean.
+    """Return the residuals at the posterior mean, with a draw of any missing outcomes.
 
     SARAR's mean can lie between two modes, so there the residuals are averaged over draws.
     """
@@ -117,7 +118,8 @@ def _residuals(sampled: SampledModel) -> Array:
         outcome = sampled.variant.outcome(draws)
     except InputError:  # A model that gives the outcome no distribution still has residuals.
         outcome = OutcomeDistribution(problem, sampled.variant.inputs.labels, draws)
-    sums = [outcome.errors(v).sum(axis=1) for v in in_blocks(draws, problem.n, "Residuals")]
+    rng, blocks = np.random.default_rng(0), in_blocks(draws, problem.n, "Residuals")
+    sums = [outcome.completed(v, rng)[1].sum(axis=1) for v in blocks]
     return np.sum(sums, axis=0) / count_of(draws)
 
 
@@ -129,13 +131,17 @@ def _moran(sampled: SampledModel, ax: Any, _: Any) -> Any:
 
 def _map(sampled: SampledModel, ax: Any, labels: Any) -> Any:
     inputs = sampled.variant.inputs
-    layers = {"residual": _residuals(sampled), "outcome": inputs.y}
+    layers = {
+        "residual": np.where(inputs.observed, _residuals(sampled), np.nan),
+        "outcome": inputs.y,
+    }
     layers = {name: layers[name] for name in _chosen(labels, list(layers), ax)}
     return residuals.plot_maps(inputs.geometry, layers, inputs.reading.outcome, ax)
 
 
 def _qq(sampled: SampledModel, ax: Any, _: Any) -> Any:
-    return residuals.plot_quantiles(sampled.outcome.standardised(_residuals(sampled)), ax)
+    standardised = sampled.outcome.standardised(_residuals(sampled))
+    return residuals.plot_quantiles(standardised[sampled.variant.inputs.observed], ax)
 
 
 def _covariance(sampled: SampledModel, ax: Any, _: Any) -> Any:

@@ -16,7 +16,7 @@ from bayesar.results.comparison import evidence, loo_for_arviz, ranking
 from bayesar.results.estimate import Estimate
 from bayesar.results.groups import of_units
 from bayesar.results.impacts import posterior_impacts
-from bayesar.results.prediction import checks, latent_values, predictions
+from bayesar.results.prediction import checks, latent_values, missing_outcomes, predictions
 from bayesar.results.sampled import SampledModel
 from bayesar.results.saving import save
 from bayesar.results.sensitivity import sensitivity
@@ -53,7 +53,7 @@ class Posterior:
     def to_arviz(self, log_likelihood: bool = True, predictive: bool = True, seed: Any = 0) -> Any:
         """Return a copy of `idata` with the groups for `az.loo`, `az.compare` and predictive plots.
 
-        Each group has a value for every unit at every draw.
+        Each group has a value for every observed unit at every draw.
 
         Parameters
         ----------
@@ -69,7 +69,8 @@ class Posterior:
             groups["log_likelihood"] = sampled.log_likelihood().to_dataset()
         if predictive:
             y = replicates(sampled.outcome, rng).reshape(*sampled.samples.shape, -1)
-            groups["posterior_predictive"] = of_units(y, sampled.variant.inputs.units).to_dataset()
+            y = y[..., sampled.variant.inputs.observed]
+            groups["posterior_predictive"] = of_units(y, sampled.units).to_dataset()
         return inference_data(groups)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -88,9 +89,13 @@ class Posterior:
         return self._sampled.compare_estimates(methods)
 
     @one_blas_thread()
-    def impacts(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return direct, indirect and total effects by (term, effect), with SDs and intervals."""
-        return posterior_impacts(self.model, self._sampled.variant, self._sampled.draws, alpha)
+    def impacts(self, alpha: float = 0.05, *, by: str = "term") -> pd.DataFrame:
+        """Return direct, indirect and total effects, with SDs and intervals.
+
+        `by` is "term" for the effect of each column of X, or "variable" for the mean effect of
+        each column of the data, through every term that it enters.
+        """
+        return posterior_impacts(self.model, self._sampled.variant, self._sampled.draws, alpha, by)
 
     @one_blas_thread()
     def log_likelihood(self) -> Any:
@@ -115,8 +120,8 @@ class Posterior:
     @one_blas_thread()
     def predict(
         self,
-        data: Any,
-        W: Any,
+        data: Any = None,
+        W: Any = None,
         M: Any = None,
         *,
         errors: Any = None,
@@ -124,14 +129,21 @@ class Posterior:
         seed: Any = 0,
         trust_formula: bool = False,
     ) -> pd.DataFrame:
-        """Predict new units' outcomes given the others', as `mean`, `sd` and an interval.
+        """Predict the outcomes that are missing, as `mean`, `sd` and an interval.
 
-        `data` and `W` cover the old and the new units, and the outcome is missing for the new. `M`
-        is for a SARAR that had one, and `errors` for a SARME whose own does not cover the new
+        With no arguments, those are the outcomes that `missing="integrate"` left out. Otherwise
+        `data` and `W` cover the units to predict, with NaN for their outcome, and any units whose
+        outcome is known. For another region or a scenario, none need be known.
+
+        `M` is for a SARAR that had one, and `errors` for a SARME whose own does not cover the new
         units. `trust_formula` lets a loaded posterior run any code that its formula has.
         """
         weights = {"W": W} | ({} if M is None else {"M": M})
         rng, trusted = random_generator(seed), trust_formula is True
+        if data is None and W is None and M is None and errors is None:
+            return missing_outcomes(self._sampled, alpha, rng)
+        if data is None or W is None:
+            raise InputError("predict takes a table and its weights, as in predict(data, W).")
         return predictions(self._sampled, data, weights, errors, alpha, rng, trusted)
 
     @one_blas_thread()

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesar.analysis.checks import check, replicates, require_room_for
+from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.analysis.predict import affordable_draws, predict
 from bayesar.backend.versions import inference_data
 from bayesar.draws import count_of, subset, thinned
 from bayesar.errors import InputError, warn
-from bayesar.inputs.extension import extended
+from bayesar.inputs.extension import extended, with_outcome
+from bayesar.inputs.prepare import Inputs
+from bayesar.linalg import Array
 from bayesar.results.groups import of_draws, of_units
 from bayesar.results.sampled import SampledModel
 from bayesar.results.tables import critical_value, noted, tail
@@ -31,7 +34,7 @@ def predictions(
     rng: np.random.Generator,
     trusted: bool,
 ) -> pd.DataFrame:
-    variant, level, _ = sampled.variant, tail(alpha), sampled.outcome
+    variant, _, _ = sampled.variant, tail(alpha), sampled.outcome
     if weights.keys() != variant.inputs.weights.keys():
         raise InputError(
             "This model had an M of its own, so pass M= for the old and the new units."
@@ -39,9 +42,13 @@ def predictions(
             else "This model had no M of its own, so leave out M=."
         )
     read = partial(extended, variant.inputs, weights=weights, trusted=trusted)
-    inputs = variant.read_new_units(data, read, errors)
+    inputs = variant.read_new_units(
+        with_outcome(variant.inputs.reading.formula, data), read, errors
+    )
     new, spatial = np.isnan(inputs.y), tuple(variant.problem.engines)
-    inputs = replace(inputs, y=np.where(new, np.nanmean(inputs.y), inputs.y))
+    # The new units' values do not matter, so long as they are of the right size.
+    stand_ins = np.resize(variant.problem.y, len(new))
+    inputs = replace(inputs, y=np.where(new, stand_ins, inputs.y))
     wider = variant.of(inputs, spatial, variant.logdet, variant.options, "flat")
 
     outcome = wider.outcome(variant.draws_for(wider, sampled.draws))
@@ -54,10 +61,31 @@ def predictions(
         if share > _MOST_IMPOSSIBLE:
             raise InputError(f"{notes[-1]} Build and scale the weights as for the fit.")
         warn(f"{notes[-1]} They were left out.")
-    outcome = replace(
-        outcome, draws=thinned(subset(outcome.draws, possible), affordable_draws(outcome))
-    )
-    found = predict(outcome, new, rng)
+    outcome = replace(outcome, draws=subset(outcome.draws, possible))
+    return _predicted(outcome, inputs, new, alpha, rng, notes)
+
+
+def missing_outcomes(sampled: SampledModel, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
+    inputs, missing = sampled.variant.inputs, sampled.variant.problem.missing
+    if missing is None:
+        raise InputError(
+            "This model has no missing outcomes to predict. Fit it with missing='integrate', or "
+            "pass a table and its weights, as in predict(data, W)."
+        )
+    note = f"{missing.sum():,} missing outcomes, given {(~missing).sum():,} observed."
+    return _predicted(sampled.outcome, inputs, missing, alpha, rng, [note])
+
+
+def _predicted(
+    outcome: OutcomeDistribution,
+    inputs: Inputs,
+    new: Array,
+    alpha: float,
+    rng: np.random.Generator,
+    notes: list[str],
+) -> pd.DataFrame:
+    outcome = replace(outcome, draws=thinned(outcome.draws, affordable_draws(outcome)))
+    level, found = tail(alpha), predict(outcome, new, rng)
     columns = {"mean": found.mean, "sd": found.sd}
     columns |= {"lower": found.quantile(level), "upper": found.quantile(1 - level)}
     title = f"Predictions of {inputs.reading.outcome!r}; {100 * (1 - alpha):g}% intervals."
@@ -94,6 +122,8 @@ def checks(
         if len(surprising)
         else "The model reproduces all of these.",
     ]
+    if variant.problem.missing is not None:
+        notes.append("The observed statistics include a draw of the missing outcomes.")
     return noted(table, notes)
 
 

@@ -64,6 +64,11 @@ class SampledModel:
         return self.variant.outcome(self.draws)
 
     @property
+    def units(self) -> pd.Index:
+        """The units that have an outcome."""
+        return self.variant.inputs.units[self.variant.inputs.observed]
+
+    @property
     def listed(self) -> list[str]:
         """The labels that tables show."""
         return [label for label in self.draws if not label.startswith(self.variant.unlisted)]
@@ -75,7 +80,7 @@ class SampledModel:
         return {
             "posterior": of_draws(samples.values, sampler=samples.sampler, **attrs),
             "sample_stats": of_draws(samples.stats),
-            "observed_data": of_units(inputs.y.copy(), inputs.units).to_dataset(),
+            "observed_data": of_units(inputs.y[inputs.observed], self.units).to_dataset(),
         }
 
     def summary(self, alpha: float) -> pd.DataFrame:
@@ -108,7 +113,7 @@ class SampledModel:
         return table
 
     def log_likelihood(self) -> Any:
-        outcome, units, shape = self.outcome, self.variant.inputs.units, self.samples.shape
+        outcome, units, shape = self.outcome, self.units, self.samples.shape
         size = shape[0] * shape[1]
         purpose = f"The log-likelihood of {len(units):,} units at {size:,} draws"
         require_memory(8 * size * len(units), purpose, "loo() needs far less.")
@@ -125,7 +130,7 @@ class SampledModel:
     def loo(self) -> Loo:
         size, ess = int(np.prod(self.samples.shape)), self.samples.diagnostics["ess_bulk"].mean()
         efficiency = np.clip(np.nan_to_num(ess / size, nan=1), 0.01, 1)
-        return psis_loo(self.outcome.conditionals(), self.variant.problem.n, size, efficiency)
+        return psis_loo(self.outcome.conditionals(), len(self.units), size, efficiency)
 
     def __str__(self) -> str:
         (chains, draws), sampler = self.samples.shape, self.samples.sampler

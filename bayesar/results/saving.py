@@ -20,8 +20,9 @@ from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.parallel import one_blas_thread
 from bayesar.priors.reading import priors_to_json
-from bayesar.results.groups import from_dataset
+from bayesar.results.groups import from_dataset, of_units
 from bayesar.results.sampled import SampledModel
+from bayesar.results.saved_table import table_from_arrays, table_to_arrays
 from bayesar.sampling.samples import Samples
 from bayesar.variants.base import Variant
 
@@ -39,6 +40,9 @@ def save(sampled: SampledModel, path: Any) -> None:
     about |= {"labels": list(samples.values), "sampler": samples.sampler, "notes": samples.notes}
     about |= {"faults": samples.faults, "accuracy": asdict(samples.accuracy)}
     about |= {"priors": priors_to_json(variant.priors), "written_by": version("bayesar")}
+    about["table"], columns = table_to_arrays(variant.inputs.table)
+    arrays |= columns
+    groups["observed_data"] = of_units(variant.inputs.y, variant.inputs.units).to_dataset()
     groups["constant_data"] = xarray.Dataset(
         {name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()}
     )
@@ -106,5 +110,6 @@ def _inputs(about: Mapping[str, Any], arrays: Mapping[str, Array], y: Any) -> In
         arrays["kept"],
         weights,
         about["input_notes"],
-        Reading(**about["reading"]),
+        Reading(**{"first_priors": about["format_version"] == 1} | about["reading"]),
+        table=table_from_arrays(about.get("table"), arrays),
     )

@@ -18,6 +18,11 @@ _FEWEST_DRAWS = 100
 def sensitivity(sampled: SampledModel) -> pd.DataFrame:
     variant, shape, labels = sampled.variant, sampled.samples.shape, sampled.listed
     _ = sampled.outcome  # This refuses a model that gives the outcome no distribution.
+    if variant.likelihood.is_simulated:
+        raise InputError(
+            "Power-scaling needs the likelihood at every draw, and with t errors and missing "
+            "outcomes that has no closed form. Use prior_study."
+        )
     if np.prod(shape) < _FEWEST_DRAWS:
         raise InputError(f"Power-scaling needs at least {_FEWEST_DRAWS} draws. Sample more.")
     prior, parameters = variant.prior, as_vectors(variant.prior.labels, sampled.draws)

@@ -10,7 +10,7 @@ which for those takes half the time of `a @ b`.
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Likelihood:
 
     #: The parameters that add a log-determinant, each with the engine that computes it.
     engines: Mapping[str, LogDetEngine]
+    #: True if `at` gives only a random importance weight, which serves for bridge sampling.
+    is_simulated: ClassVar[bool] = False
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         """Return the value, constants included, and its gradient as a new array."""
@@ -40,6 +42,10 @@ class Likelihood:
     def at(self, parameters: Array) -> Array:
         """Return the value at each row of parameters."""
         return np.array([self(row)[0] for row in with_progress(parameters, "Likelihood")])
+
+    def at_draws(self, parameters: Array) -> Array:
+        """Return `at` for draws from the posterior. It differs only if `is_simulated`."""
+        return self.at(parameters)
 
     # The rest matter only to a likelihood that makes an approximation of its own.
 

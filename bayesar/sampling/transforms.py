@@ -92,5 +92,5 @@ def usual_transforms(prior: JointPrior) -> tuple[Bounds, Affine]:
     """Return the maps that bound each independent parameter, and then undo the centring."""
     intervals = [parameter.interval for parameter in prior.independent]
     intervals += [REAL] * (len(prior.labels) - len(intervals))
-    matrix, offset = prior.centring
-    return Bounds(intervals), Affine(-offset, 2 * np.eye(len(offset)) - matrix)
+    matrix, offset = prior.uncentring
+    return Bounds(intervals), Affine(offset, matrix)

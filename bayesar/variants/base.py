@@ -11,6 +11,7 @@ from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.draws import Draws
 from bayesar.errors import InputError, listing, warn
 from bayesar.estimation.problem import Fit, Problem
+from bayesar.inputs.identification import filled
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import LogDetEngine
@@ -95,7 +96,7 @@ class Variant:
 
     @cached_property
     def prior(self) -> JointPrior:
-        return regression_prior(self.user_priors, self.problem, self.inputs.labels)
+        return regression_prior(self.user_priors, self.problem, self.inputs)
 
     def describe_priors(self) -> dict[str, str]:
         return self.prior.describe()
@@ -123,8 +124,8 @@ class Variant:
     @property
     def impact_terms(self) -> list[str]:
         """The columns of X that have impacts."""
-        labels, intercept = self.inputs.labels, self.inputs.intercept
-        return [k[5:-1] for j, k in enumerate(labels) if k.startswith("beta[") and j != intercept]
+        labels, intercept = self.inputs.formula_labels, self.inputs.intercept
+        return [label[5:-1] for j, label in enumerate(labels) if j != intercept]
 
     @property
     def other_data(self) -> tuple[Array, Array]:
@@ -169,7 +170,9 @@ class Variant:
         matrices = {"rho": inputs.weights["W"], "lam": inputs.weights.get("M", inputs.weights["W"])}
         interval = options.get("interval", "stable")
         engines = {k: LogDetEngine(Network.of(matrices[k]), logdet, interval) for k in spatial}
-        return cls(inputs, Problem(inputs.X, inputs.y, engines, inputs.intercept), options, priors)
+        missing = None if (observed := inputs.observed).all() else ~observed
+        problem = Problem(inputs.X, filled(inputs.y), engines, inputs.intercept, missing)
+        return cls(inputs, problem, options, priors)
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors, str | None):

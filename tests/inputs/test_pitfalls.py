@@ -117,7 +117,7 @@ def test_islands_that_would_hold_rho_at_zero_give_a_warning():
     W = weights_of_kind("row-standardised")
     data = simulate(W, 0.5).assign(island=1.0 * ~W.any(axis=1))
     far = data.assign(y=data.y + 100)
-    with pytest.warns(bs.BayesarWarning, match="hold rho near zero"):
+    with pytest.warns(bs.BayesarWarning, match="as with islands.*row_sums=True"):
         assert abs(bs.SAR("y ~ x + z", far, W).estimate().params.rho) < 0.1
     mended, before = (bs.SAR("y ~ x + z + island", d, W).estimate().params.rho for d in (far, data))
     assert mended == pytest.approx(before, abs=1e-5)

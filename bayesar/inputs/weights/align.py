@@ -21,6 +21,11 @@ from bayesar.inputs.weights.reading import (
 )
 from bayesar.inputs.weights.rules import by_rule, is_rule
 
+DROPPING_BIASES = (
+    "Dropping units fits another network, so rho and lam are biased and their intervals may miss. "
+    "Where only outcomes are missing, use missing='integrate'."
+)
+
 
 def aligned_weights(
     source: Any,
@@ -113,7 +118,7 @@ def _in_order(
         about.append(
             f"{name} has {outside.sum():,} units that the data lacks "
             f"({listing(weights.ids[outside])}). They were dropped from it, so their influence on "
-            "their neighbours is ignored."
+            f"their neighbours is ignored. {DROPPING_BIASES} It needs a row for every unit."
         )
         warn(about[-1])
         rows = np.where(outside, n + np.cumsum(outside) - 1, rows)

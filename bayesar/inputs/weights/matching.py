@@ -87,7 +87,8 @@ def matched_rows(
         column = "" if is_stated else "name the column that holds the ids with ids=, and "
         way_out = (
             f"If the data are a part of the map, {column}pass missing='drop' to leave the other "
-            f"units out of {name}."
+            f"units out of {name}. That biases rho. It is better to add their rows, with the "
+            "outcome missing, and to pass missing='integrate'."
         )
     elif shifted:
         way_out = (

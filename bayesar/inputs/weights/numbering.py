@@ -37,6 +37,15 @@ class Evidence:
     X: Array
     observed: Array
 
+    @staticmethod
+    def of(places: Places, y: Array, X: Array, kept: Array) -> "Evidence":
+        """y and X are for the rows that `kept` marks, and y may have NaN."""
+        if (known := ~np.isnan(y)).all():
+            return Evidence(places, y, X, kept)
+        observed = kept.copy()
+        observed[kept] = known
+        return Evidence(places, y[known], X[known], observed)
+
 
 @dataclass(frozen=True)
 class Numbering:
@@ -244,10 +253,12 @@ def _nearest_on_map(matrices: list[sparse.csr_array], points: Array) -> int | No
 def _moran(W: sparse.csr_array, evidence: Evidence) -> tuple[float, float]:
     """Moran's I of the least-squares residuals, and roughly how many standard errors it is."""
     W = W[evidence.observed][:, evidence.observed]
+    if W.nnz == 0:
+        return 0.0, 0.0
     y, X = evidence.y, evidence.X
     columns = np.column_stack([np.ones(len(y)), X / np.abs(X).max(axis=0, initial=1e-300)])
     residuals = y - columns @ np.linalg.lstsq(columns, y)[0]
-    if W.nnz == 0 or not residuals.any():
+    if not residuals.any():
         return 0.0, 0.0
     residuals /= np.abs(residuals).max()
     ratio = len(y) * (residuals @ (W @ residuals)) / (residuals @ residuals)
@@ -257,6 +268,8 @@ def _moran(W: sparse.csr_array, evidence: Evidence) -> tuple[float, float]:
 def _what_the_data_favour(
     readings: list[Numbering], matrices: list[sparse.csr_array], evidence: Evidence
 ) -> str:
+    if not evidence.observed.any():
+        return "With no outcomes, the data cannot tell which is meant."
     moran, scores = np.array([_moran(W, evidence) for W in matrices]).T
     steps = np.diff(evidence.y)
     if (steps >= 0).all() or (steps <= 0).all():

@@ -1,10 +1,4 @@
-"""The posterior of (lam, rho, sigma) on a grid, with the coefficients integrated out.
-
-Under normal priors N(m, D^-1) the integral has a closed form. Let (I - lam M) X = Q U, and take the
-singular value decomposition D^(1/2) U^-1 = P diag(s) V'. The coordinates theta = V'U beta are then
-independent. Each has the likelihood N(fitted, sigma^2), and a prior under which s theta - h is
-standard normal, where h = P'D^(1/2) m.
-"""
+"""The posterior of (lam, rho, sigma) on a grid, with the coefficients integrated out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,87 +8,20 @@ import numpy as np
 from scipy import special
 
 from bayesar.errors import InputError
-from bayesar.estimation.problem import least_sum_of_squares
 from bayesar.linalg import Array
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.grid import Grid
 from bayesar.linalg.logdet import WeightedPoints
 from bayesar.priors.families import QUANTILES
+from bayesar.sampling.direct.conditional import Conditional
 from bayesar.sampling.direct.regression import NormalPriors, Regression
 
 #: An axis runs over x from -_AXIS_LIMIT to _AXIS_LIMIT, where sinh(x) is the logit or the log of
 #: its parameter. That keeps the tails short.
 _AXIS_LIMIT = 3.9
+_SPATIAL = ("lam", "rho")
 #: The number of cells on each axis, for a model with one spatial parameter and with two.
 _CELLS = {1: (160, 96), 2: (72, 72, 36)}
-
-
-@dataclass(frozen=True)
-class Conditional:
-    """The coefficients' normal distribution given the scalars, at each of several values of lam.
-
-    The fields are the terms of this module's docstring, with a first axis for lam.
-    """
-
-    R: Array
-    basis: Array  # U^-1 V
-    inverse_basis: Array
-    rotated: Array  # V' times the Wy and y columns of R
-    s: Array
-    h: Array
-    log_det_U: Array
-
-    @staticmethod
-    def of(regression: Regression, priors: NormalPriors, lam: Array) -> "Conditional":
-        R, root = regression.compressed.filtered(lam), np.sqrt(priors.precision)
-        inverse = np.linalg.inv(R[:, :-2, :-2])
-        P, s, VT = np.linalg.svd(root[:, None] * inverse)
-        log_det_U = np.log(np.abs(np.diagonal(R, axis1=1, axis2=2)[:, :-2])).sum(axis=1)
-        rotated, h = VT @ R[:, :-2], root * priors.mean @ P
-        return Conditional(
-            R, inverse @ VT.mT, rotated[..., :-2], rotated[..., -2:], s, h, log_det_U
-        )
-
-    def log_marginal(self, n: int, rho: Array, sigma: Array) -> Array:
-        """Return the log of the integral over the coefficients, by (lam, rho, sigma)."""
-        fitted = self.rotated[:, None, :, 1] - rho[:, None] * self.rotated[:, None, :, 0]
-        conflict = (self.s[:, None] * fitted - self.h[:, None]) ** 2
-        spread = 1 + (self.s[:, :, None] * sigma) ** 2
-        total = conflict @ (-0.5 / spread)
-        total -= least_sum_of_squares(self.R[:, None], rho)[:, :, None] / (2 * sigma**2)
-        scale = (n - self.s.shape[1]) * np.log(sigma) + np.log(spread).sum(axis=1) / 2
-        return total - (scale + self.log_det_U[:, None])[:, None]
-
-    def _mean_and_precision(self, cell: Array, rho: Array, sigma: Array) -> tuple[Array, Array]:
-        s, rotated, variance = self.s[cell], self.rotated[cell], sigma[:, None] ** 2
-        precision = 1 / variance + s**2
-        fitted = rotated[..., 1] - rho[:, None] * rotated[..., 0]
-        return (fitted / variance + s * self.h[cell]) / precision, precision
-
-    def _log_density(self, cell: Array, precision: Array, z: Array) -> Array:
-        return np.sum(np.log(precision) - z**2, axis=1) / 2 + self.log_det_U[cell]
-
-    def draw(
-        self, cell: Array, rho: Array, sigma: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Draw a row of coefficients for each cell of lam, with its log-density less a constant."""
-        mean, precision = self._mean_and_precision(cell, rho, sigma)
-        z = rng.standard_normal(mean.shape)
-        coefficients = _times_by_cell(self.basis, cell, mean + z / np.sqrt(precision))
-        return coefficients, self._log_density(cell, precision, z)
-
-    def log_density(self, cell: Array, rho: Array, sigma: Array, coefficients: Array) -> Array:
-        mean, precision = self._mean_and_precision(cell, rho, sigma)
-        theta = _times_by_cell(self.inverse_basis, cell, coefficients)
-        return self._log_density(cell, precision, (theta - mean) * np.sqrt(precision))
-
-
-def _times_by_cell(matrices: Array, cell: Array, rows: Array) -> Array:
-    """Multiply each row by the matrix of its own cell."""
-    result = np.empty_like(rows)
-    for k in np.unique(cell):
-        result[cell == k] = rows[cell == k] @ matrices[k].T
-    return result
 
 
 @dataclass(frozen=True)
@@ -132,8 +59,8 @@ class MarginalGrid:
             prior = self.regression.prior[name].prior.logpdf(at[name])
             # Rounding can put a value on the end of its interval, where a density may be infinite.
             own.append(np.where(prior < np.inf, prior, -np.inf) + log_slope + logdet)
-        conditional = Conditional.of(self.regression, self.priors, at["lam"])
-        total = conditional.log_marginal(self.regression.problem.n, at["rho"], at["sigma"])
+        conditional = Conditional.of(self.regression, self.priors, at["lam"], at["rho"])
+        total = conditional.log_marginal(self.regression.problem.n_observed, at["sigma"])
         total = total.reshape([len(x) for x in axes]) + sum(np.ix_(*own))
         if not np.isfinite(total.max()):
             raise InputError(
@@ -162,8 +89,8 @@ class MarginalGrid:
 
     @cached_property
     def _conditional(self) -> Conditional:
-        lam = self.marginal("lam").points if "lam" in self.names else np.zeros(1)
-        return Conditional.of(self.regression, self.priors, lam)
+        lam, rho = (self.marginal(k).points if k in self.names else np.zeros(1) for k in _SPATIAL)
+        return Conditional.of(self.regression, self.priors, lam, rho)
 
     def scalars(self, points: Array) -> tuple[dict[str, Array], Array]:
         """Convert rows of points on the axes to the scalars, and also return the log-Jacobian."""
@@ -172,9 +99,11 @@ class MarginalGrid:
         return {name: pair[0] for name, pair in pairs.items()}, log_jacobian
 
     def _conditioned_on(self, cells: tuple, points: Array) -> tuple[Array, Array, Array]:
-        """Return what the coefficients are conditioned on: the cell of lam, rho and sigma."""
-        scalars = self.scalars(points)[0]
-        cell = cells[0] if "lam" in scalars else np.zeros(len(points), dtype=int)
+        """Return what the coefficients are conditioned on: a cell of `Conditional`, rho, sigma."""
+        scalars, numbers = self.scalars(points)[0], dict(zip(self.names, cells, strict=True))
+        cell = self._conditional.cell(
+            *(numbers.get(k, np.zeros(len(points), int)) for k in _SPATIAL)
+        )
         return cell, scalars.get("rho", np.zeros(len(points))), scalars["sigma"]
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:

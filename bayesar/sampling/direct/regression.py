@@ -7,12 +7,15 @@ are independent. The *scalars* are rho and lam, where the model has them, and si
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
+from bayesar.estimation.concentrated import ConcentratedLikelihood
 from bayesar.estimation.problem import Compressed, Problem
 from bayesar.linalg import Array
 from bayesar.linalg.curve import LogDetCurve
+from bayesar.linalg.logdet import WeightedPoints
 from bayesar.priors.families import FLAT, NamedPrior
 from bayesar.priors.joint import JointPrior
 from bayesar.sampling.density import Likelihood
@@ -32,23 +35,33 @@ class Regression:
     prior: JointPrior
     likelihood: Likelihood
 
+    #: Whether the R factor of the filtered data depends on rho, and not only on lam.
+    varies_with_rho: ClassVar[bool] = False
+
     @property
     def scalars(self) -> list[str]:
         return self.prior.labels[self.problem.p :]
 
-    @cached_property
+    @property
     def centring(self) -> Array:
-        """The matrix that centres the columns of [X, Wy, y] if the intercept's prior asks that."""
-        matrix = np.eye(self.problem.p + 2)
-        if (j := self.prior.centred) is not None:
-            matrix[j] = -self.prior.means
-            matrix[j, j] = 1
-        return matrix
+        """The matrix that takes the columns of [X, Wy, y] to the centred ones."""
+        return self.prior.columns.T
 
     @cached_property
     def compressed(self) -> Compressed:
         raw = self.problem.compressed
         return Compressed(raw.plain @ self.centring, raw.lagged @ self.centring)
+
+    def factors(self, lam: Array, rho: Array) -> tuple[Array, Array]:
+        """Return the centred data's R factor at each pair, and any further log-likelihood there."""
+        return self.compressed.filtered(lam), np.zeros(len(lam))
+
+    def concentrated(self, curves: Mapping[str, LogDetCurve]) -> ConcentratedLikelihood:
+        return ConcentratedLikelihood(self.problem, curves)
+
+    def refined(self, masses: Mapping[str, WeightedPoints]) -> Self:
+        """Return a copy that is more accurate where these masses lie, or itself if it is exact."""
+        return self
 
     @cached_property
     def normal_priors(self) -> NormalPriors:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesar.draws import by_label
 from bayesar.errors import warn
-from bayesar.estimation.concentrated import ConcentratedLikelihood, regions_near_maxima
+from bayesar.estimation.concentrated import regions_near_maxima
 from bayesar.estimation.problem import Point
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy, refine
@@ -30,6 +30,28 @@ from bayesar.sampling.transforms import Bounds
 _Fitted = tuple[Proposal, dict[int, WeightedPoints]]
 
 
+def _fit_proposal(
+    regression: Regression, curves: dict[str, LogDetCurve]
+) -> tuple[_Fitted, dict[str, WeightedPoints]]:
+    """Also return where each log-determinant must be accurate."""
+    grid, tilted = (
+        MarginalGrid(regression, curves, regression.normal_priors),
+        dict[int, WeightedPoints](),
+    )
+    for _ in range(3 if regression.non_normal else 0):
+        priors, tilted = approximate_priors(grid)
+        grid = MarginalGrid(regression, curves, priors)
+    proposal = Proposal.around(grid)
+    masses = {name: proposal.marginal(name) for name in curves}
+    if len(curves) == 2 and any(curve.method != "eigen" for curve in curves.values()):
+        # A rough log-determinant could make a second mode too low for the grid to keep.
+        likelihood = regression.concentrated(curves)
+        maxima = regions_near_maxima(likelihood, likelihood.maxima(), list(curves.values()))
+        pairs = zip(masses.items(), maxima, strict=True)
+        masses = {k: WeightedPoints.mixture([own, near], [1, 0.2]) for (k, own), near in pairs}
+    return (proposal, tilted), masses
+
+
 @dataclass(frozen=True)
 class GridSampler:
     regression: Regression
@@ -42,20 +64,12 @@ class GridSampler:
         regression, engines = self.regression, self.regression.problem.engines
 
         def fit(listed: list[LogDetCurve]) -> tuple[_Fitted, list[WeightedPoints]]:
-            curves, tilted = dict(zip(engines, listed, strict=True)), dict[int, WeightedPoints]()
-            grid = MarginalGrid(regression, curves, regression.normal_priors)
-            for _ in range(3 if regression.non_normal else 0):
-                priors, tilted = approximate_priors(grid)
-                grid = MarginalGrid(regression, curves, priors)
-            proposal = Proposal.around(grid)
-            masses = [proposal.marginal(name) for name in engines]
-            if len(engines) == 2 and any(curve.method != "eigen" for curve in listed):
-                # A rough log-determinant could make a second mode too low for the grid to keep.
-                likelihood = ConcentratedLikelihood(regression.problem, curves)
-                maxima = regions_near_maxima(likelihood, likelihood.maxima(), listed)
-                pairs = zip(masses, maxima, strict=True)
-                masses = [WeightedPoints.mixture(pair, [1, 0.2]) for pair in pairs]
-            return (proposal, tilted), masses
+            nonlocal regression
+            while True:
+                fitted, masses = _fit_proposal(regression, dict(zip(engines, listed, strict=True)))
+                if (better := regression.refined(masses)) is regression:
+                    return fitted, list(masses.values())
+                regression = better
 
         return refine(list(engines.values()), fit)[0]
 
@@ -82,7 +96,7 @@ class GridSampler:
         whitening, at_estimate = whiten_bounded(grid, self._fitted[1], point)
         transforms = whitening, Bounds(prior.intervals), NonCentredCoefficients.of(grid)
         place = f"the {method} estimate" if at_estimate else "the posterior mean"
-        density = LogPosterior(prior, self.regression.likelihood, self.curves, transforms)
+        density = LogPosterior(prior, grid.regression.likelihood, self.curves, transforms)
         return density, f"The chains started around {place}."
 
     @property
@@ -159,6 +173,7 @@ class GridSampler:
             faults = [] if chains.sampler == "direct" else self.modes.faults_in(values)
         # This is judged on the draws themselves, in case they strayed from the grid's mass.
         masses = [WeightedPoints.of(values[name]) for name in self.curves]
-        accuracy = Accuracy.of(list(self.curves.values()), masses)
+        own = self.proposal.main_grid.regression.likelihood.accuracy(values)
+        accuracy = Accuracy.of(list(self.curves.values()), masses).plus(own)
         notes += chains.notes
         return Samples(values, chains.stats, chains.sampler, accuracy, notes, faults)

@@ -71,7 +71,7 @@ class PolynomialCovariance(Variant):
 
     @cached_property
     def prior(self) -> JointPrior:
-        usual = regression_prior(self.user_priors, self.problem, self.inputs.labels)
+        usual = regression_prior(self.user_priors, self.problem, self.inputs)
         polynomial = PolynomialPrior(self.estimator_data.basis, self.user_priors, usual["sigma"])
         return usual.with_others(blocks=[polynomial])
 

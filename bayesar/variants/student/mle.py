@@ -27,7 +27,7 @@ from bayesar.variants.student.density import StudentLikelihood
 
 #: Above the first, t is indistinguishable from normal. Below the second, the likelihood can be
 #: unbounded.
-MOST_NU, _LEAST_NU = 500.0, 0.5
+MOST_NU, LEAST_NU = 500.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class SearchLikelihood:
         limits[p:-2] = [
             searched(self.curves[k].domain) if k in self.curves else (0, 0) for k in ("rho", "lam")
         ]
-        limits[-2:] = (np.log(size) - 25, np.log(size) + 25), np.log([_LEAST_NU, MOST_NU])
+        limits[-2:] = (np.log(size) - 25, np.log(size) + 25), np.log([LEAST_NU, MOST_NU])
         base = self(x)[0]
 
         def objective(u: Array) -> tuple[float, Array]:
@@ -108,7 +108,7 @@ class SearchLikelihood:
     def covariance(self, x: Array) -> Array:
         """Return the inverse of the observed information, for (spatial, beta, nu, sigma2)."""
         free = self._scales > 0
-        free[-1] = np.log(_LEAST_NU) + 1e-6 < x[-1] < np.log(MOST_NU) - 1e-6
+        free[-1] = np.log(LEAST_NU) + 1e-6 < x[-1] < np.log(MOST_NU) - 1e-6
         sizes = np.where(np.arange(len(x)) < self.problem.p, np.exp(x[-2]), self._scales)
         steps = 1e-6 * np.diag(sizes)[free]
         hessian = np.array([(self(x - h)[1] - self(x + h)[1]) / (2 * h.sum()) for h in steps])[
@@ -178,15 +178,8 @@ def fit_student(problem: Problem, cov: str = "information") -> Fit:
     x, point = found[0][0], likelihood.point(found[0][0])
     maxima = [Maximum(other[-4], other[-3], height) for other, height in found]
     notes, warnings = report_other_maxima(problem, maxima)
-    if (nu := float(np.exp(x[-1]))) > 0.999 * MOST_NU:
-        notes.append(
-            f"The errors look normal: nu stopped at {MOST_NU:g}, and has no standard error."
-        )
-    elif nu < 1.001 * _LEAST_NU:
-        warnings.append(
-            f"nu stopped at {_LEAST_NU}, so the standard errors do not hold. Many units may be "
-            "fitted exactly, as when the outcome has many ties."
-        )
+    on_nu, doubts = remarks_on_nu(nu := float(np.exp(x[-1])))
+    notes, warnings = notes + on_nu, warnings + doubts
     return Fit(
         point,
         partial(_covariance, likelihood, x),
@@ -197,6 +190,16 @@ def fit_student(problem: Problem, cov: str = "information") -> Fit:
         {"nu": nu, "sigma2": point.sigma2},
         partial(_log_likelihood, likelihood, point, found[0][1]),
     )
+
+
+def remarks_on_nu(nu: float) -> tuple[list[str], list[str]]:
+    """Return a note if nu is at the top of its range, and a warning if it is at the bottom."""
+    note = f"The errors look normal: nu stopped at {MOST_NU:g}, and has no standard error."
+    warning = (
+        f"nu stopped at {LEAST_NU}, so the standard errors do not hold. Many units may be fitted "
+        "exactly, as when the outcome has many ties."
+    )
+    return [note] * (nu > 0.999 * MOST_NU), [warning] * (nu < 1.001 * LEAST_NU)
 
 
 def _covariance(likelihood: SearchLikelihood, x: Array) -> tuple[Array, float]:

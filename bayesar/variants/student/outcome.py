@@ -47,18 +47,23 @@ class StudentOutcome(OutcomeDistribution):
         return rows, columns, parts, owner
 
     def conditionals(self) -> Iterator[Array]:
-        worst = 0.0
+        worst, rng, missing = 0.0, np.random.default_rng(0), self.problem.missing
         for v in in_blocks(self.draws, 8 * len(self._links[0]), "Conditional densities"):
-            densities, change = self._by_quadrature(v)
+            densities, change = self._by_quadrature(v, self.completed(v, rng)[1])
             worst = max(worst, change)
-            yield densities
+            yield densities if missing is None else densities[~missing]
         if worst > _LAST_CHANGE:
             warn(f"Far outliers leave up to {worst:.1g} of error in a conditional log-density.")
 
-    def _by_quadrature(self, v: Draws) -> tuple[Array, float]:
+    @property
+    def notes(self) -> list[str]:
+        given = "Each density is also given a draw of the missing outcomes."
+        return [] if self.problem.missing is None else [given]
+
+    def _by_quadrature(self, v: Draws, by_unit: Array) -> tuple[Array, float]:
         rows, columns, parts, owner = self._links
         width, power = v["sigma"] * np.sqrt(v["nu"]), (v["nu"] + 1) / 2
-        errors, slopes = self.errors(v)[rows] / width, parts @ self.B.weights(v) / width
+        errors, slopes = by_unit[rows] / width, parts @ self.B.weights(v) / width
         moved = errors * (rows != columns)[:, None]
         for _ in range(6):  # Towards the peak by reweighted least squares, from a zero own error.
             weighted = slopes / (1 + moved**2)

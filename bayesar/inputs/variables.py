@@ -1,0 +1,124 @@
+"""How the columns of X change with each column of the data, for impacts by variable.
+
+A number has a derivative, taken by central differences. A factor, or a number that is only 0 or 1,
+has a difference between each level and the first.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesar.errors import InputError, collected_warnings, listing, warn
+from bayesar.inputs.formula import Design, build
+from bayesar.inputs.prepare import Inputs
+from bayesar.inputs.relearning import fitted_recipe
+from bayesar.linalg import Array
+
+#: The step, as a share of the variable's SD.
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Change:
+    """One change in a variable: one more of a number, or a level in place of the first."""
+
+    name: str
+    #: What it adds to each column of X that it moves: one number, or one for each unit.
+    slopes: dict[str, Array]
+
+
+def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change], list[str]]:
+    """Return the changes, and notes. `terms` are the columns of X that have impacts."""
+    entered, table = inputs.reading.variables, inputs.table
+    if table is None:
+        plain = entered.keys() if entered else [k for k in terms if re.fullmatch(r"[\w.]+", k)]
+        if not set(terms) <= set(plain):
+            raise InputError(
+                "Impacts by variable need the table that the model was fitted to, and this "
+                "posterior's file does not hold it. Fit the model again."
+            )
+        return [Change(term, {term: np.ones(1)}) for term in terms], []
+
+    recipe, size = fitted_recipe(inputs, trusted=False), len(table)
+
+    def design(name: str, values: object) -> Design:
+        """Build the changed table beneath the fitted one, whose columns must not then change."""
+        both = pd.concat([table, table.assign(**{name: values})], ignore_index=True)
+        with collected_warnings():
+            whole = build(recipe, both, both.index, table.columns, np.zeros(2 * size, bool))
+        fitted = inputs.X[:, : len(whole.columns)]
+        moved = np.abs(whole.X[:size] - fitted).max(axis=0) > 1e-9 * np.ptp(fitted, axis=0) + 1e-300
+        if moved[own := [j for term in entered[name] for j in whole.terms[term]]].any():
+            raise InputError(
+                f"{whole.columns[own[moved[own].argmax()]]!r} depends on the table's other rows, "
+                f"so {name!r} has no effect of its own. Use center() or scale() in the formula."
+            )
+        return whole
+
+    changes, notes = [], []
+    for name, its_terms in entered.items():
+        column = table[name]
+        if its_terms == [name] and name in terms:
+            changes.append(Change(name, {name: np.ones(1)}))
+        elif (levels := _levels(column, its_terms)) is not None:
+            changes += _between_levels(column, levels, design)
+        elif (change := _derivative(column, its_terms, design)) is not None:
+            changes.append(change)
+        else:
+            notes.append(
+                f"{name!r} is left out: it enters {listing(its_terms)}, which is not continuous in "
+                "it. Make the steps a column of the data, or read the impacts by term."
+            )
+            warn(notes[-1])
+    return changes, notes
+
+
+def _levels(column: pd.Series, terms: list[str]) -> list | None:
+    """Return the variable's levels, or None if it is a number that can vary continuously."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return list(column.cat.remove_unused_categories().cat.categories)
+    as_factor = re.compile(rf"C\(`?{re.escape(str(column.name))}`?[,)]")
+    if not pd.api.types.is_numeric_dtype(column) or any(map(as_factor.search, terms)):
+        return sorted(column.unique())
+    return sorted(column.unique()) if column.isin([0, 1]).all() else None
+
+
+def _between_levels(
+    column: pd.Series, levels: list, design: Callable[[str, object], Design]
+) -> Iterator[Change]:
+    name, size = str(column.name), len(column)
+    designs = (design(name, pd.Series(level, column.index, column.dtype)) for level in levels)
+    first = next(designs)
+    for level, other in zip(levels[1:], designs, strict=True):
+        is_indicator = column.dtype.kind in "biuf" and list(levels) == [0, 1]
+        label = name if is_indicator else f"{name}[{level}]"
+        yield _change(label, first.columns, other.X[size:] - first.X[size:])
+
+
+def _derivative(
+    column: pd.Series, terms: list[str], design: Callable[[str, object], Design]
+) -> Change | None:
+    """Return None if some term is a step function of the variable."""
+    name, x = str(column.name), column.to_numpy(dtype=float)
+    scale = np.minimum(x.std(), x) if x.min() > 0 else x.std()
+
+    def slopes(step: float) -> tuple[Design, Array]:
+        # A spline is not defined beyond the range of the data.
+        low, high = (np.clip(x + sign * step * scale, x.min(), x.max()) for sign in (-1, 1))
+        below, above = design(name, low), design(name, high)
+        return above, (above.X[len(x) :] - below.X[len(x) :]) / (high - low)[:, None]
+
+    (whole, fine), (_, coarse) = slopes(_STEP), slopes(10 * _STEP)
+    for own in (whole.terms[term] for term in terms):
+        size = np.abs(fine[:, own]).mean()
+        if not np.abs(fine - coarse)[:, own].mean() < 0.01 * size:
+            return None
+    return _change(name, whole.columns, fine)
+
+
+def _change(name: str, columns: list[str], slopes: Array) -> Change:
+    moved = {k: own for k, own in zip(columns, slopes.T, strict=True) if own.any()}
+    return Change(name, {k: own if np.ptp(own) else own[:1] for k, own in moved.items()})

@@ -1,0 +1,96 @@
+"""SAR, SEM and SARAR with normal errors, where some outcomes are missing and are integrated out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+
+from bayesar.analysis.observed_outcome import ObservedOutcome
+from bayesar.draws import Draws
+from bayesar.errors import InputError
+from bayesar.estimation.observed import Masses, ObservedConcentrated
+from bayesar.estimation.problem import Compressed
+from bayesar.linalg import Array
+from bayesar.linalg.curve import LogDetCurve
+from bayesar.linalg.qr import triangle
+from bayesar.sampling.direct.regression import Regression
+from bayesar.sampling.direct.sampler import GridSampler
+from bayesar.sampling.samples import Sampler
+from bayesar.variants.base import Estimator, Variant
+from bayesar.variants.gaussian.density import ObservedLikelihood
+from bayesar.variants.gaussian.observed_mle import ObservedMaximum, fit_observed
+from bayesar.variants.gaussian.variant import Gaussian
+
+if TYPE_CHECKING:
+    from bayesar.backend.priors import ModelParts
+
+
+@dataclass(frozen=True)
+class ObservedRegression(Regression):
+    likelihood: ObservedLikelihood
+    #: Data that stand for the likelihood near its maximum. They only shape proposals.
+    nearby: Compressed
+
+    varies_with_rho: ClassVar[bool] = True
+
+    @cached_property
+    def compressed(self) -> Compressed:
+        return Compressed(self.nearby.plain @ self.centring, self.nearby.lagged @ self.centring)
+
+    def factors(self, lam: Array, rho: Array) -> tuple[Array, Array]:
+        R, rest = self.likelihood.table(rho, lam)
+        return triangle(R @ self.centring), rest
+
+    def concentrated(self, curves: Mapping[str, LogDetCurve]) -> ObservedConcentrated:
+        return ObservedConcentrated(self.problem, curves, table=self.likelihood.table)
+
+    def refined(self, masses: Masses) -> Self:
+        if (table := self.likelihood.table.refined(masses)) is self.likelihood.table:
+            return self
+        return replace(self, likelihood=ObservedLikelihood(table))
+
+
+class IncompleteGaussian(Variant):
+    @classmethod
+    def estimators(cls, spatial: Sequence[str]) -> Mapping[str, Estimator]:
+        return only_qmle(spatial, fit_observed)
+
+    @property
+    def estimator_data(self) -> ObservedMaximum:
+        return ObservedMaximum.of(self.problem)
+
+    @cached_property
+    def likelihood(self) -> ObservedLikelihood:
+        return ObservedLikelihood(self.estimator_data.table)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        found = self.estimator_data
+        regression = ObservedRegression(self.problem, self.prior, self.likelihood, found.nearby)
+        return GridSampler(regression, lambda: ("qmle", found.point))
+
+    def build_pymc_model(self, parts: "ModelParts") -> Any:
+        from bayesar.variants.gaussian.observed_model import observed_model
+
+        sampler: Any = self.sampler
+        return observed_model(sampler.proposal.main_grid.regression.likelihood.table, parts)
+
+    def outcome(self, draws: Draws) -> ObservedOutcome:
+        return ObservedOutcome(self.problem, self.inputs.labels, draws)
+
+
+def only_qmle(spatial: Sequence[str], qmle: Estimator) -> dict[str, Estimator]:
+    """Return the estimators of a model with missing outcomes. The others say why they cannot."""
+
+    def refusing(name: str, estimator: Estimator) -> Estimator:
+        @wraps(estimator)
+        def refuse(*_: Any, **__: Any) -> NoReturn:
+            raise InputError(
+                f"The method {name!r} needs every outcome, so it cannot serve with "
+                "missing='integrate'. Use 'qmle' or sample()."
+            )
+
+        return refuse
+
+    usual = Gaussian.estimators(spatial)
+    return {name: refusing(name, own) for name, own in usual.items()} | {"qmle": qmle}
