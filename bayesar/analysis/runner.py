@@ -8,7 +8,7 @@ import pickle
 import tempfile
 import threading
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -84,7 +84,7 @@ def _finished(
         yield from ((key, attempt(work, item)) for key, item in items.items())
         return
     with ExitStack() as stack:
-        submit, pending = _submitter(work, executor, stack), dict[Future, str]()
+        submit, pending = _submitter(work, executor, stack), dict[Future, tuple[str, bool]]()
         stack.callback(lambda: [future.cancel() for future in pending])
 
         def start(key: str, with_work: bool) -> None:
@@ -93,15 +93,17 @@ def _finished(
             except Exception as error:  # The pool is broken, or the item cannot be sent.
                 future = Future()
                 future.set_exception(error)
-            pending[future] = key
+            pending[future] = key, with_work
 
         for key in items:
             start(key, False)
         while pending:
             for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                key = pending.pop(future)
+                key, had_work = pending.pop(future)
                 try:
                     result = future.result()
+                except CancelledError as error:  # Dask lost the last worker that held the work.
+                    result = failure(error) if had_work else None
                 except Exception as error:
                     result = failure(error)
                 if result is None:

@@ -22,6 +22,9 @@ _FIT = """examples:
   bayesar fit tracts.shp --weights queen --formula "price ~ rooms + np.log(area)" --report fit.html
   bayesar fit crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --sampler direct \\
       --prior "rho=Beta(2, 2)" --compare qmle,qsm --seed 1 --out fit.nc"""
+_STUDY = """example:
+  bayesar study crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --set default \\
+      --set sceptical "rho=Normal(0, 0.1)" --checkpoint study.jsonl --scheduler tcp://HOST:8786"""
 _ESTIMATE = """example:
   bayesar estimate crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --model sem
 
@@ -42,7 +45,7 @@ def _pair(text: str) -> tuple[str, str]:
     return text[:at].strip(), text[at + 1 :].strip()
 
 
-def _prior(text: str) -> tuple[str, str] | str:
+def prior_or_flat(text: str) -> tuple[str, str] | str:
     return "flat" if text.strip() == "flat" else _pair(text)
 
 
@@ -104,7 +107,8 @@ def parser() -> argparse.ArgumentParser:
     )
     fit = command("fit", "sample a model's posterior", _FIT)
     estimate = command("estimate", "give a point estimate with its standard errors", _ESTIMATE)
-    for own, add_rest in ((fit, _add_sampling), (estimate, _add_estimating)):
+    study = command("study", "sample a model under several sets of priors", _STUDY)
+    for own, add_rest in ((fit, _add_fitting), (estimate, _add_estimating), (study, _add_studying)):
         own.add_argument("--json", action="store_true", help="print one JSON object, and no tables")
         own.add_argument("--seed", type=int, help="makes what is random repeatable")
         _add_files(own.add_argument_group("the data and the weights").add_argument)
@@ -206,12 +210,6 @@ def _add_model(add: Any) -> None:
         help="add W times every covariate, or times these: x,z",
     )
     add("--row-sums", action="store_true", help="add the row sums of W as a covariate")
-    add(
-        "--impacts-by",
-        choices=["term", "variable"],
-        default="term",
-        help="variable gives each column's mean effect, through every term that it enters",
-    )
     add("--family", choices=["normal", "t"], default="normal", help="the errors' distribution")
     add(
         "--error-weights", "--M", dest="M", metavar="M", help="sarar: the errors' weights, if not W"
@@ -264,26 +262,17 @@ def _add_errors(add: Any) -> None:
     )
 
 
-def _add_sampling(add: Any) -> None:
+def _add_fitting(add: Any) -> None:
     add(
         "--prior",
-        type=_prior,
+        type=prior_or_flat,
         action="append",
         default=[],
         metavar="LABEL=PRIOR",
         help='like "rho=Beta(2, 2)" or "beta=Normal(0, 1)", and repeatable; or "flat" for all',
     )
-    add(
-        "--sampler",
-        choices=["auto", "nuts", "direct", "metropolis", "pymc"],
-        default="auto",
-        help="direct serves sar, sem and sarar with normal errors; metropolis is quick for a "
-        "posterior close to normal; pymc is PyMC's own sampling of the model",
-    )
-    add("--draws", type=int, default=1000, help="from each chain (%(default)s)")
-    add("--chains", type=int, default=4, help="how many (%(default)s)")
-    add("--tune", type=int, default=500, help="NUTS's steps of warm-up (%(default)s)")
-    add("--target-accept", type=float, metavar="SHARE", help="raise it if draws diverge")
+    _add_sampling(add)
+    _add_impacts(add)
     add("--compare", type=comma_list, metavar="METHODS", help="point estimates to show: qmle,qsm")
     add("--out", type=Path, metavar="FILE.nc", help="save the posterior, for bayesar.load or ArviZ")
     add("--report", type=Path, metavar="FILE.html", help="write a page with the tables and plots")
@@ -299,3 +288,48 @@ def _add_estimating(add: Any) -> None:
         metavar="NAME=VALUE",
         help="one of its options, like cov=sandwich, robust=true or order=5",
     )
+    _add_impacts(add)
+
+
+def _add_sampling(add: Any) -> None:
+    add(
+        "--sampler",
+        choices=["auto", "nuts", "direct", "metropolis", "pymc"],
+        default="auto",
+        help="direct serves sar, sem and sarar with normal errors; metropolis is quick for a "
+        "posterior close to normal; pymc is PyMC's own sampling of the model",
+    )
+    add("--draws", type=int, default=1000, help="from each chain (%(default)s)")
+    add("--chains", type=int, default=4, help="how many (%(default)s)")
+    add("--tune", type=int, default=500, help="NUTS's steps of warm-up (%(default)s)")
+    add("--target-accept", type=float, metavar="SHARE", help="raise it if draws diverge")
+
+
+def _add_impacts(add: Any) -> None:
+    add(
+        "--impacts-by",
+        choices=["term", "variable"],
+        default="term",
+        help="variable gives each column's mean effect, through every term that it enters",
+    )
+
+
+def _add_studying(add: Any) -> None:
+    add(
+        "--set",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("NAME", "LABEL=PRIOR"),
+        help='a named set of priors, or "flat"; a name alone stands for the defaults. Repeat it',
+    )
+    add(
+        "--sets-file",
+        type=Path,
+        metavar="FILE.json",
+        help='sets like {"default": null, "tight": {"rho": "Beta(9, 9)"}}',
+    )
+    add("--baseline", metavar="NAME", help="the set that shifts are measured from (the first)")
+    _add_sampling(add)
+    add("--checkpoint", type=Path, metavar="FILE", help="keeps finished fits, for a later run")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers make the fits")

@@ -11,7 +11,8 @@ import pandas as pd
 import bayesar as bs
 from bayesar.analysis.atomic import replacing, writable
 from bayesar.cli.output import Output
-from bayesar.cli.reading import model_from, once_each, value_of
+from bayesar.cli.reading import model_from, once_each, priors_from, value_of
+from bayesar.cli.study import study
 from bayesar.errors import InputError, warn
 from bayesar.results.tables import noted
 
@@ -34,12 +35,7 @@ def demo(arguments: Namespace) -> Output:
 
 def fit(arguments: Namespace) -> Output:
     _require_own_files(arguments)
-    pairs = [prior for prior in arguments.prior if prior != "flat"]
-    if pairs and "flat" in arguments.prior:
-        raise InputError("--prior flat sets every prior. To mix, write some like 'beta=flat'.")
-    model = model_from(
-        arguments, "flat" if "flat" in arguments.prior else once_each(pairs, "--prior")
-    )
+    model = model_from(arguments, priors_from(arguments.prior, "--prior"))
     estimates = [model.estimate(method) for method in arguments.compare or []]
     options = {
         name: getattr(arguments, name)
@@ -108,4 +104,5 @@ COMMANDS: dict[str, Callable[[Namespace], Output]] = {
     "demo": demo,
     "fit": fit,
     "estimate": estimate,
+    "study": study,
 }

@@ -28,8 +28,8 @@ class Output:
         return "\n\n".join(filter(None, [*blocks, *self.closing]))
 
     def json(self, warnings: list[str]) -> str:
-        summary = self.tables["summary"]
-        whole = {"params": summary.iloc[:, 0].to_dict(), **self.facts}
+        summary = self.tables.get("summary")
+        whole = ({} if summary is None else {"params": summary.iloc[:, 0].to_dict()}) | self.facts
         for name, table in self.tables.items():
             whole[name] = _nested(table)
         notes = [note for table in self.tables.values() for note in table.attrs["notes"]]

@@ -168,6 +168,14 @@ def once_each(pairs: list[tuple[str, str]], flag: str) -> dict[str, str]:
     return dict(pairs)
 
 
+def priors_from(given: list[Any], flag: str) -> Any:
+    """Return `priors=` from a flag's values, each of which is a pair or "flat"."""
+    pairs = [prior for prior in given if prior != "flat"]
+    if pairs and "flat" in given:
+        raise InputError(f"{flag} flat sets every prior. To mix, write some like 'beta=flat'.")
+    return "flat" if "flat" in given else once_each(pairs, flag)
+
+
 def value_of(text: str) -> Any:
     """A flag's text as a number, True, False or None, if it is one."""
     for kind in (int, float):

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-#: No n x n array is formed above this many units, unless `logdet="eigen"` asks for one.
+#: No n x n array is formed above this many units, unless W is itself dense or `logdet="eigen"`.
 DENSE_LIMIT = 1_500
 
 #: Up to this many units, the traces in standard errors are exact and not estimated.

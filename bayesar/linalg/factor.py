@@ -10,11 +10,15 @@ from scipy import sparse
 from scipy.sparse import linalg as spla
 
 from bayesar.linalg import DENSE_LIMIT, Array
+from bayesar.linalg.fill import available_memory
 from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import cores, run_all
 from bayesar.linalg.spectrum import cyclic_part, eigenvalues
 
 LogDetAt = Callable[[float], float]
+
+#: A fit makes one or two panels exact, with eight new factorisations for each.
+_USUAL_COUNT = 12
 
 
 def spectrum(network: Network) -> np.ndarray:
@@ -100,8 +104,25 @@ def sparse_lu(S: sparse.csc_array) -> spla.SuperLU:
 
 
 def fills_in(network: Network) -> bool:
-    """Return whether the factor is so full, and n so small, that dense LAPACK is faster."""
+    """Return whether a factor is so full that dense LAPACK is faster, and takes little memory."""
+    if network.W.nnz > network.n**2 / 10:
+        return 16 * network.n**2 < 0.7 * available_memory()
     return network.n <= DENSE_LIMIT and network.cost.entries > 0.6 * network.n**2
+
+
+def dense_lu_seconds(network: Network) -> float:
+    """Return the nominal time of a dense LU factorisation, in the units of `fill.FactorCost`."""
+    return 3e-11 * network.n**3 + 3e-8 * network.W.nnz
+
+
+def eigenvalues_are_cheaper(network: Network) -> bool:
+    """Return whether all the eigenvalues take less time than the factorisations of a usual fit."""
+    if network.n > DENSE_LIMIT and network.W.nnz <= network.n**2 / 10:
+        return False
+    if network.similar:
+        return 1e-10 * network.n**3 < _USUAL_COUNT * network.cost.seconds
+    each = dense_lu_seconds(network) if fills_in(network) else network.cost.seconds
+    return 7e-10 * network.n**3 < _USUAL_COUNT * each
 
 
 def _lu(network: Network) -> LogDetAt:

@@ -8,6 +8,7 @@ spline through a few exact values takes its place.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -25,7 +26,7 @@ from bayesar.linalg.curve import (
     interpolation_slope_error,
 )
 from bayesar.linalg.domain import INTERVALS, Domain, advice_at_edge
-from bayesar.linalg.factor import exact_logdets
+from bayesar.linalg.factor import eigenvalues_are_cheaper, exact_logdets
 from bayesar.linalg.fill import available_memory
 from bayesar.linalg.network import Network
 from bayesar.linalg.series import FEWEST_PROBES, trace_series
@@ -92,6 +93,10 @@ class WeightedPoints:
         return WeightedPoints(draws.ravel(), np.full(draws.size, 1 / draws.size))
 
 
+def _has_room_for_eigenvalues(n: int) -> bool:
+    return n <= _EIGEN_AT_MOST and 24 * n**2 <= available_memory()
+
+
 @dataclass(frozen=True)
 class LogDetEngine:
     """Builds log-determinant curves for one network, by the method requested."""
@@ -104,7 +109,7 @@ class LogDetEngine:
         n = self.network.n
         if self.method not in METHODS:
             raise unknown("log-determinant method", self.method, METHODS)
-        if self.method == "eigen" and (n > _EIGEN_AT_MOST or 24 * n**2 > available_memory()):
+        if self.method == "eigen" and not _has_room_for_eigenvalues(n):
             raise InputError(
                 f"The 'eigen' method needs a dense {n:,} x {n:,} matrix. It serves up to "
                 f"{_EIGEN_AT_MOST:,} units, memory permitting. Use 'auto'."
@@ -139,11 +144,14 @@ class LogDetEngine:
     def advice_at_edge(self, rho: float) -> str:
         return advice_at_edge(self.network, self.domain, rho)
 
-    @property
+    @cached_property
     def exact_method(self) -> str:
         if self.method not in ("auto", "trace"):
             return self.method
-        if self.network.n <= _EIGEN_BY_DEFAULT:
+        n = self.network.n
+        if n <= _EIGEN_BY_DEFAULT or (
+            eigenvalues_are_cheaper(self.network) and _has_room_for_eigenvalues(n)
+        ):
             return "eigen"
         return "cholesky" if self.network.similar else "lu"
 
@@ -193,7 +201,8 @@ class LogDetEngine:
         return float(value - curve(middle)[0]), float(bound + cumulative_error)
 
     def first_plan(self) -> Plan:
-        if self.method != "trace" and self.exact_method == "eigen":
+        at_once = self.method == "eigen" or self.network.n <= DENSE_LIMIT
+        if at_once and self.method != "trace" and self.exact_method == "eigen":
             return Plan(panels=range(PANELS), degree=DEGREE)
         return Plan()
 

@@ -8,7 +8,7 @@ from scipy.sparse import linalg as spla
 
 from bayesar.errors import InputError
 from bayesar.linalg import EXACT_UP_TO, Array
-from bayesar.linalg.factor import fills_in, sparse_lu
+from bayesar.linalg.factor import dense_lu_seconds, fills_in, sparse_lu
 from bayesar.linalg.network import Network
 
 
@@ -40,6 +40,8 @@ class Resolvent:
         solves = 16 + 1e6 / network.n  # About what a set of standard errors takes.
         if solves * series < 3e-7 * network.W.nnz:
             return False
+        if fills_in(network):
+            return dense_lu_seconds(network) + solves * 2e-10 * network.n**2 < solves * series
         direct = 3 * network.cost.seconds + solves * 2e-9 * network.cost.entries
         return direct < solves * series and network.cost.fits(2)
 

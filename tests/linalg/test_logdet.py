@@ -133,6 +133,14 @@ def test_auto_takes_the_series_on_an_expander_and_a_factor_on_a_map():
         assert abs(estimate.params["rho"] - 0.5) < 4 * estimate.bse["rho"]
 
 
+def test_auto_takes_the_eigenvalues_of_dense_weights():
+    places = np.random.default_rng(0).random((400, 2))
+    W = np.exp(-5 * np.linalg.norm(places[:, None] - places, axis=-1)) - np.eye(400)
+    logdet = bs.LogDet(W := W / W.sum(axis=1, keepdims=True))
+    assert logdet.method == "eigen"
+    assert logdet.evaluate(0.7) == pytest.approx(np.linalg.slogdet(np.eye(400) - 0.7 * W)[1])
+
+
 def test_what_would_exhaust_memory_is_refused(monkeypatch):
     monkeypatch.setattr(fill, "available_memory", lambda: 2e9)
     W = networks.bernoulli(50_000, 1e-4, np.random.default_rng(0))
