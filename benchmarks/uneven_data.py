@@ -11,7 +11,9 @@ import bayesar as bs
 from bayesar.simulate import networks
 from benchmarks.shared import publish
 
-N, RHO = 400, 0.6
+N = 400
+#: The true rho, and the constant that is added to y.
+CASES = [(0.0, 0), (0.2, 0), (0.6, 0), (0.6, 7), (0.2, 50)]
 
 
 def with_islands(count):
@@ -27,19 +29,19 @@ def inverse_distances():
     return W / np.linalg.eigvalsh(W)[-1]
 
 
-def row(name, W, shift, sets, rng):
-    inverse, results = np.linalg.inv(np.eye(N) - RHO * W), []
+def row(name, W, rho, shift, sets, rng):
+    inverse, results = np.linalg.inv(np.eye(N) - rho * W), []
     for _ in range(sets):
         x, errors = rng.normal(size=(2, N))
         data = pd.DataFrame({"y": inverse @ (1 + x + errors) + shift, "x": x})
         with warnings.catch_warnings(record=True, action="always") as caught:
             fits = [bs.SAR("y ~ x", data, W, row_sums=own).estimate() for own in (False, True)]
         warned = any("row_sums=True" in str(warning.message) for warning in caught)
-        plain, mended = (abs(fit.params["rho"] - RHO) < 1.96 * fit.bse["rho"] for fit in fits)
+        plain, mended = (abs(fit.params["rho"] - rho) < 1.96 * fit.bse["rho"] for fit in fits)
         results.append([fits[0].params["rho"], warned, plain, not (plain or warned), mended])
     mean, *shares = np.mean(results, axis=0)
     names = ["warned", "covered", "missed in silence", "covered with row_sums=True"]
-    found = {"weights": name, "added to y": shift, "mean rho": mean}
+    found = {"weights": name, "rho": rho, "added to y": shift, "mean rho": mean}
     print(found := found | dict(zip(names, np.multiply(shares, 100), strict=True)), flush=True)
     return found
 
@@ -50,12 +52,12 @@ def main():
     parser.add_argument("--out")
     arguments = parser.parse_args()
     rng = np.random.default_rng(0)
-    settings = [("one island", with_islands(1), shift) for shift in (0, 7, 50)]
-    settings += [("inverse distances", inverse_distances(), shift) for shift in (0, 1, 7)]
+    settings = [("one island", with_islands(1), *own) for own in CASES]
+    settings += [("inverse distances", inverse_distances(), *own) for own in CASES]
     publish(
         "uneven_data",
         "Rows of W that sum to different numbers",
-        f"The QMLE of SAR on {N} units with rho = {RHO}, from {arguments.sets} data sets a row, in "
+        f"The QMLE of SAR on {N} units, from {arguments.sets} data sets a row, in "
         "percent. A constant is added to y after it is drawn. Where it is zero the model is right "
         'as it is, so "warned" is the rate of false alarms. Coverage is of the 95% interval for '
         "rho, and a miss in silence is one with no warning.",

@@ -14,7 +14,7 @@ from bayesar.errors import InputError, random_generator, unknown, warn
 from bayesar.estimation.descent import Descent
 from bayesar.estimation.equations import trace_shares
 from bayesar.estimation.working import WorkingCoordinates
-from bayesar.inputs.batches import Piece, read_batch
+from bayesar.inputs.batches import Piece, read_batch, warn_if_row_sums_dominate
 from bayesar.inputs.formula import as_frame
 from bayesar.inputs.formula_trust import require_harmless
 from bayesar.inputs.identification import require_full_rank
@@ -112,6 +112,8 @@ class Stream:
                 raise InputError(f"The first batch needs at least {least} units of its own.")
             Wy = (piece.W @ design.y)[own]
             require_full_rank(design.X[own], design.y[own], Wy, design, design.columns)
+            if self.model == "sar":
+                warn_if_row_sums_dominate(piece)
         elif [design.columns, design.levels] != [self._first["columns"], self._first["levels"]]:
             raise InputError(
                 f"This batch has the factor levels {design.levels}, and the first had "

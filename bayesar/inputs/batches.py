@@ -12,12 +12,14 @@ from scipy import sparse
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.prepare import units_of
+from bayesar.inputs.row_sums import lacks_row_sums
 from bayesar.inputs.weights.align import aligned_weights
 from bayesar.inputs.weights.matching import read_for_table
 from bayesar.inputs.weights.numbering import Evidence
 from bayesar.inputs.weights.places import places_of
 from bayesar.inputs.weights.rules import is_open_band
 from bayesar.linalg import Array
+from bayesar.linalg.qr import r_factor
 
 
 @dataclass(frozen=True)
@@ -97,3 +99,16 @@ def _halo(frame: pd.DataFrame, halo: Any) -> Array:
     if marks.shape != (len(frame),) or not np.isin(marks, (0, 1)).all():
         raise InputError("halo must be True or False for each row, or the name of such a column.")
     return marks.astype(bool)
+
+
+def warn_if_row_sums_dominate(piece: Piece) -> None:
+    """Warn if most of what the data say of rho comes from the row sums of W, given X."""
+    X, y, W, own = piece.design.X, piece.design.y, piece.W, piece.own
+    if not lacks_row_sums(X, W, piece.design.intercept, own):
+        return
+    R = r_factor([X[own], W.sum(axis=1)[own], (W @ y)[own]])
+    if abs(R[-2, -1]) > abs(R[-1, -1]):
+        warn(
+            "The row sums of W explain most of Wy, so rho depends on the origin of the outcome. "
+            "Add them to every batch as a column, and name it in the formula."
+        )

@@ -21,7 +21,8 @@ from bayesar.inputs.formula_trust import require_harmless
 from bayesar.inputs.prepare import Inputs, complete_rows, units_of
 from bayesar.inputs.recipe import Recipe
 from bayesar.inputs.relearning import checked_recipe, fitted_recipe
-from bayesar.inputs.row_sums import LABEL, with_row_sums
+from bayesar.inputs.row_sums import LABEL, row_sums_in, with_row_sums
+from bayesar.inputs.tables.delimited import loose
 from bayesar.inputs.weights.align import aligned_weights
 from bayesar.inputs.weights.matching import read_for_table
 from bayesar.inputs.weights.numbering import Evidence
@@ -31,12 +32,20 @@ from bayesar.inputs.weights.rules import columns_needed, is_open_band, uses_dist
 from bayesar.linalg import Array
 
 _FEWEST_LINKS = 20
+#: A covariate that matches a smaller share of the units may do so by chance.
+_LEAST_MATCHED = 0.8
 
 
 def with_outcome(formula: str, data: Any) -> pd.DataFrame:
     """Return the table, with a column of NaN for the outcome if it has none."""
     frame = as_frame(data)
     absent = [name for name in names_on_the_left(formula, frame.columns) if name not in frame]
+    for name in absent:
+        if alike := [own for own in frame.columns if loose(own) == loose(name)]:
+            warn(
+                f"The table has no column {name!r}, so no outcome is taken as known. If "
+                f"{alike[0]!r} is that outcome, rename it."
+            )
     return frame.assign(**dict.fromkeys(absent, np.nan))
 
 
@@ -87,7 +96,7 @@ def extended(
                 f"The rows of {name} {'summed' if were else 'did not sum'} to one in the fit, but "
                 f"these {'do not' if were else 'do'}. Scale the weights as they were for the fit."
             )
-        notes += about + _differences(old, name, matrices[name], design.y)
+        notes += about + _differences(old, name, matrices[name], design)
     lagged = [j for j, name in enumerate(design.columns) if f"gamma[{name}]" in old.labels]
     X = np.hstack([design.X, matrices["W"] @ design.X[:, lagged]])
     if reading.row_sums:
@@ -96,20 +105,36 @@ def extended(
     return replace(old, y=design.y, X=X, geometry=None, table=None, **changed)
 
 
-def _differences(old: Inputs, name: str, W: sparse.csr_array, y: Array) -> list[str]:
-    """Warn if the links among the fit's units differ much from those that were fitted.
+def _same_units(old: Inputs, design: Design) -> tuple[Array, Array]:
+    """Return the rows of the fit and of the new table that are for the same units.
 
-    The fit's units are recognised by their outcomes, since the new table may have other ids.
+    The table may have other ids. So they are recognised by their outcomes, or if none is known, by
+    the covariate that matches most of them.
     """
-    own, theirs = (pd.Series(values).dropna().drop_duplicates(keep=False) for values in (old.y, y))
-    _, first, second = np.intersect1d(own, theirs, return_indices=True)
-    rows, now = own.index[first], theirs.index[second]
+
+    def matched(before: Array, after: Array) -> tuple[Array, Array]:
+        own, theirs = (pd.Series(v).dropna().drop_duplicates(keep=False) for v in (before, after))
+        _, first, second = np.intersect1d(own, theirs, return_indices=True)
+        return own.index[first].to_numpy(), theirs.index[second].to_numpy()
+
+    found = matched(old.y, design.y)
+    if np.isnan(design.y).all():
+        options = map(matched, old.X.T, design.X.T)
+        best = max(options, key=lambda rows: len(rows[0]), default=found)
+        return best if len(best[0]) > _LEAST_MATCHED * min(len(old.y), len(design.y)) else found
+    return found
+
+
+def _differences(old: Inputs, name: str, W: sparse.csr_array, design: Design) -> list[str]:
+    """Warn if the links among the fit's units differ much from those that were fitted."""
+    (rows, now), new_share = _same_units(old, design), np.isnan(design.y).mean()
+    new_share = new_share if new_share < 1 else 1 - len(now) / len(design.y)
     before, after = old.weights[name][rows][:, rows], W[now][:, now]
     kept = after.multiply(before != 0)
     if before.nnz < _FEWEST_LINKS:
         return []
     # New units may displace their share of the nearest neighbours.
-    if (lost := 1 - kept.nnz / before.nnz) > np.isnan(y).mean() + 0.1:
+    if (lost := 1 - kept.nnz / before.nnz) > new_share + 0.1:
         message = (
             f"{lost:.0%} of the fit's links are not in this {name}. Weights with no ids must have "
             "their rows in the order of the table's."
@@ -164,3 +189,23 @@ def _require_outcome_by_row(
             f"{whole.outcome!r} depends on the table's other rows, so it would mean something else "
             "here. Make it a column of the data, or use center() or scale()."
         )
+
+
+def warn_of_new_row_sums(old: Inputs, new: Inputs, rho: float) -> list[str]:
+    """Warn of units to predict whose row sums are unlike any that the fit could learn from.
+
+    Their predictions then depend on the origin of y. An island is one, if no observed unit is.
+    """
+    seen, y = old.observed, old.y[old.observed]
+    if (combination := row_sums_in(old.X[seen], old.weights["W"][seen])) is None:
+        return []
+    gaps = new.weights["W"].sum(axis=1) - new.X @ combination
+    if not (doubtful := (np.abs(gaps * rho * y.mean()) > y.std()) & ~new.observed).any():
+        return []
+    message = (
+        f"The weights of units {listing(new.units[doubtful])} have sums unlike those of the fit's "
+        "units, as an island's are. Their predictions depend on the origin of the outcome, which "
+        "is far from its mean. Link them to some units, or centre the outcome."
+    )
+    warn(message)
+    return [message]

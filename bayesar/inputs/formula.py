@@ -310,6 +310,11 @@ def _evaluated(
         reason = as_written(error)
     for hint in (hint for sign, hint in _FROM_R.items() if re.search(sign, reason)):
         raise InputError(f"The formula is R's, and cannot be evaluated. {hint}")
+    if "extrapolation" in reason:
+        raise InputError(
+            "A spline is not defined beyond the range of the data that it was fitted to. Keep the "
+            "values within it, or fit the model again with bs(x, df=4, extrapolation='extend')."
+        )
     if missing := re.search(r"name '(\w+)' is not defined", reason):
         if re.search(rf"\b{missing[1]}\(", reason):
             if hasattr(np, missing[1]):

@@ -15,9 +15,11 @@ def filled(y: Array) -> Array:
 
 
 def require_identified(X: Array, W: sparse.csr_array, design: Design, names: list[str]) -> None:
-    y, observed = filled(design.y), ~np.isnan(design.y)
+    y, observed = design.y, ~np.isnan(design.y)
     if observed.all():
         return require_full_rank(X, y, W @ y, design, names)
+    # A missing neighbour's outcome varies too, so a constant cannot stand in for it here.
+    y = np.where(observed, y, np.random.default_rng(0).normal(np.nanmean(y), np.nanstd(y), len(y)))
     try:
         require_full_rank(X[observed], y[observed], (W @ y)[observed], design, names)
     except InputError as error:

@@ -47,7 +47,7 @@ class Reading:
     #: Whether `row_sums=True` added a column to X.
     row_sums: bool = False
     #: True for a file of format 1, whose default priors were centred only by way of an intercept.
-    first_priors: bool = False
+    has_format_1_priors: bool = False
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ def prepare(
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     require_identified(X, W, design, names)
-    if added := bool(row_sums) and lacks_row_sums(X, W, design.intercept):
+    if added := bool(row_sums) and lacks_row_sums(X, W, design.intercept, observed):
         require_identified(np.column_stack([X, W.sum(axis=1)]), W, design, [*names, NAME])
         X, labels = with_row_sums(X, labels, W)
     elif row_sums:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
-from pandas.api.types import is_bool_dtype, is_numeric_dtype
+from pandas.api.types import is_bool_dtype, is_numeric_dtype, is_string_dtype
 
 from bayesar.errors import InputError
 from bayesar.inputs.formula_text import column_of
@@ -55,7 +55,12 @@ def _with_type(column: pd.Series, dtype: Any) -> pd.Series:
     """
     if isinstance(dtype, pd.CategoricalDtype):
         if is_bool_dtype(column) == is_bool_dtype(dtype.categories):
-            return column.astype("category")
+            column = column.astype("category")
+            # A saved file keeps levels that are intervals or dates as their text.
+            as_text = is_string_dtype(dtype.categories) and not is_numeric_dtype(
+                column.cat.categories
+            )
+            return column.cat.rename_categories(str) if as_text else column
     elif not is_numeric_dtype(dtype):
         return column
     elif is_numeric_dtype(column) and not is_bool_dtype(dtype):

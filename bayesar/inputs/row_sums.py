@@ -28,8 +28,11 @@ def row_sums_in(X: Array, W: sparse.csr_array) -> Array | None:
     return combination_for(W.sum(axis=1), X, _ROUNDING)
 
 
-def lacks_row_sums(X: Array, W: sparse.csr_array, intercept: int | None) -> bool:
-    return not (intercept is not None and rows_have_one_sum(W)) and row_sums_in(X, W) is None
+def lacks_row_sums(X: Array, W: sparse.csr_array, intercept: int | None, rows: Array) -> bool:
+    """Whether W 1 is outside the span of X, among the units that `rows` marks."""
+    if intercept is not None and rows_have_one_sum(W):
+        return False
+    return (row_sums_in(X, W) if rows.all() else row_sums_in(X[rows], W[rows])) is None
 
 
 def with_row_sums(X: Array, labels: list[str], W: sparse.csr_array) -> tuple[Array, list[str]]:

@@ -19,6 +19,9 @@ from bayesar.linalg import Array
 
 #: The step, as a share of the variable's SD.
 _STEP = 1e-5
+_MAY_JUMP = re.compile(
+    r"[<>%]|[=!]=|//|where|select|round|rint|floor|ceil|sign|trunc|digitize|astype"
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change],
         if not set(terms) <= set(plain):
             raise InputError(
                 "Impacts by variable need the table that the model was fitted to, and this "
-                "posterior's file does not hold it. Fit the model again."
+                "posterior's file does not hold it. Use a posterior that was not loaded."
             )
         return [Change(term, {term: np.ones(1)}) for term in terms], []
 
@@ -69,8 +72,8 @@ def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change],
             changes.append(change)
         else:
             notes.append(
-                f"{name!r} is left out: it enters {listing(its_terms)}, which is not continuous in "
-                "it. Make the steps a column of the data, or read the impacts by term."
+                f"{name!r} is left out: it enters {listing(its_terms)}, and has a jump or an "
+                "infinite slope there. Make that a column of the data, or use by='term'."
             )
             warn(notes[-1])
     return changes, notes
@@ -101,9 +104,10 @@ def _between_levels(
 def _derivative(
     column: pd.Series, terms: list[str], design: Callable[[str, object], Design]
 ) -> Change | None:
-    """Return None if some term is a step function of the variable."""
+    """Return None if some term has a jump or an infinite slope in the variable."""
     name, x = str(column.name), column.to_numpy(dtype=float)
-    scale = np.minimum(x.std(), x) if x.min() > 0 else x.std()
+    # Logarithms and roots bend most near zero, so the steps are shorter there.
+    scale = np.minimum(x.std(), np.where(x > 0, x, 1e-4 * x.std())) if x.min() >= 0 else x.std()
 
     def slopes(step: float) -> tuple[Design, Array]:
         # A spline is not defined beyond the range of the data.
@@ -116,7 +120,28 @@ def _derivative(
         size = np.abs(fine[:, own]).mean()
         if not np.abs(fine - coarse)[:, own].mean() < 0.01 * size:
             return None
+    doubtful = [j for term in terms if _MAY_JUMP.search(term) for j in whole.terms[term]]
+    if doubtful and _jumps(x, lambda values: design(name, values).X[len(x) :, doubtful]):
+        return None
     return _change(name, whole.columns, fine)
+
+
+def _jumps(x: Array, columns: Callable[[Array], Array]) -> bool:
+    """Halve an interval above each value, keeping the half where the columns change more."""
+    ordered = np.sort(x)
+    ahead = np.searchsorted(ordered, x, "right") + len(x) // 20
+    ends = [x, ordered[ahead.clip(max=len(x) - 1)]]
+    values = [columns(end) for end in ends]
+    sds = values[0].std(axis=0)
+    for _ in range(16):
+        there = columns(middle := (ends[0] + ends[1]) / 2)
+        below, above = (np.abs((there - own) / sds).sum(axis=1) for own in values)
+        for k, moved in enumerate([above > below, above <= below]):
+            ends[k], values[k] = (
+                np.where(moved, middle, ends[k]),
+                np.where(moved[:, None], there, values[k]),
+            )
+    return bool(np.abs((values[1] - values[0]) / sds).max() > 0.005)
 
 
 def _change(name: str, columns: list[str], slopes: Array) -> Change:

@@ -19,6 +19,7 @@ import numpy as np
 from bayesar.errors import InputError
 from bayesar.estimation.problem import Problem
 from bayesar.inputs.prepare import Inputs
+from bayesar.inputs.row_sums import LABEL
 from bayesar.linalg import Array
 from bayesar.linalg.qr import triangle
 from bayesar.priors.centring import Centring
@@ -32,12 +33,14 @@ WIDTH = 2.5
 def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Inputs) -> JointPrior:
     """Return the prior of the coefficients, rho, lam and sigma: as given, or else the default."""
     intercept, y = problem.intercept, inputs.y[inputs.observed]
+    # A prior for all the slopes would be far too narrow for these two, whose size follows y's mean.
+    added = LABEL if inputs.reading.row_sums else None
     chosen = [
-        given.get(label, None if j == intercept else given.get(label.partition("[")[0]))
-        for j, label in enumerate(inputs.labels)
+        given.get(k, None if j == intercept or k == added else given.get(k.partition("[")[0]))
+        for j, k in enumerate(inputs.labels)
     ]
     own = [j for j, prior in enumerate(chosen) if prior and (j != intercept or prior != FLAT)]
-    centring = Centring.of(problem, inputs.labels, own, inputs.reading.first_priors)
+    centring = Centring.of(problem, inputs.labels, own, inputs.reading.has_format_1_priors)
     constant, size = centring.constant or (intercept, 1.0)
     scale = WIDTH * float(np.sqrt(np.mean(y**2)) if constant is None else y.std())
 

@@ -30,7 +30,8 @@ def _changes(variant: Variant, by: str) -> tuple[pd.MultiIndex, list[Change], li
         notes = [_BY_VARIABLE, *notes]
     elif by == "term":
         changes, notes = [Change(term, {term: np.ones(1)}) for term in terms], [_BY_TERM]
-        if several := [k for k, own in variant.inputs.reading.variables.items() if len(own) > 1]:
+        entered = variant.inputs.reading.variables.items()
+        if several := [k for k, own in entered if len(own) > 1 or _is_a_basis(k, own[0], terms)]:
             notes.append(
                 f"No one row gives the effect of a variable that is in several terms "
                 f"({listing(several)}). Use impacts(by='variable') for that."
@@ -39,6 +40,12 @@ def _changes(variant: Variant, by: str) -> tuple[pd.MultiIndex, list[Change], li
         raise unknown("value of by=", by, ["term", "variable"])
     names = [change.name for change in changes]
     return pd.MultiIndex.from_product([names, EFFECTS], names=[by, "effect"]), changes, notes
+
+
+def _is_a_basis(variable: str, term: str, columns: list[str]) -> bool:
+    """Whether this is a term like bs(x, df=4), which has several columns and is not a factor."""
+    is_factor = term == variable or term.startswith("C(")
+    return not is_factor and sum(column.startswith(f"{term}[") for column in columns) > 1
 
 
 def impact_draws(

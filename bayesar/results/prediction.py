@@ -13,7 +13,7 @@ from bayesar.analysis.predict import affordable_draws, predict
 from bayesar.backend.versions import inference_data
 from bayesar.draws import count_of, subset, thinned
 from bayesar.errors import InputError, warn
-from bayesar.inputs.extension import extended, with_outcome
+from bayesar.inputs.extension import extended, warn_of_new_row_sums, with_outcome
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.results.groups import of_draws, of_units
@@ -46,17 +46,18 @@ def predictions(
         with_outcome(variant.inputs.reading.formula, data), read, errors
     )
     new, spatial = np.isnan(inputs.y), tuple(variant.problem.engines)
+    doubts = warn_of_new_row_sums(variant.inputs, inputs, np.mean(sampled.draws.get("rho", 0)))
     # The new units' values do not matter, so long as they are of the right size.
     stand_ins = np.resize(variant.problem.y, len(new))
     inputs = replace(inputs, y=np.where(new, stand_ins, inputs.y))
     wider = variant.of(inputs, spatial, variant.logdet, variant.options, "flat")
 
     outcome = wider.outcome(variant.draws_for(wider, sampled.draws))
-    possible, notes = outcome.possible(outcome.draws), list(inputs.notes)
+    possible, notes = outcome.possible(outcome.draws), [*inputs.notes, *doubts]
     if (share := 1 - possible.mean()) > 0:
         notes.append(
-            f"{share:.2%} of the draws are no model on these weights, since rho is unstable or a "
-            "variance is not positive there."
+            f"{share:.2%} of the draws are no model on these weights: at them, rho or lam is "
+            "outside its interval, or a variance is not positive."
         )
         if share > _MOST_IMPOSSIBLE:
             raise InputError(f"{notes[-1]} Build and scale the weights as for the fit.")
@@ -73,7 +74,8 @@ def missing_outcomes(sampled: SampledModel, alpha: float, rng: np.random.Generat
             "pass a table and its weights, as in predict(data, W)."
         )
     note = f"{missing.sum():,} missing outcomes, given {(~missing).sum():,} observed."
-    return _predicted(sampled.outcome, inputs, missing, alpha, rng, [note])
+    doubts = warn_of_new_row_sums(inputs, inputs, np.mean(sampled.draws.get("rho", 0)))
+    return _predicted(sampled.outcome, inputs, missing, alpha, rng, [note, *doubts])
 
 
 def _predicted(

@@ -19,13 +19,19 @@ def table_to_arrays(table: pd.DataFrame | None) -> tuple[list[dict] | None, dict
         if pd.api.types.is_numeric_dtype(column):
             kind = float if column.hasnans else getattr(column.dtype, "numpy_dtype", column.dtype)
             values = column.astype(kind).to_numpy()
+        elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM":
+            about["type"], values = column.dtype.str, column.to_numpy().view(np.int64)
         else:
             factor = pd.Categorical(column)
             about["levels"], values = factor.categories.tolist(), factor.codes
             if isinstance(column.dtype, pd.CategoricalDtype):
                 about["ordered"] = bool(factor.ordered)
             if not all(isinstance(level, str | int | float) for level in about["levels"]):
-                return None, {}
+                if "ordered" not in about:
+                    return None, {}
+                about["levels"] = list(
+                    map(str, about["levels"])
+                )  # Such as the intervals of pd.cut.
         columns.append(about)
         arrays[f"column{k}"] = values
     return columns, arrays
@@ -37,7 +43,9 @@ def table_from_arrays(columns: list[dict] | None, arrays: Mapping[str, Array]) -
     table = {}
     for k, about in enumerate(columns):
         values: Any = arrays[f"column{k}"]
-        if "levels" in about:
+        if "type" in about:
+            values = values.view(about["type"])
+        elif "levels" in about:
             values = pd.Categorical.from_codes(values, about["levels"], about.get("ordered", False))
             values = values if "ordered" in about else np.asarray(values, dtype=object)
         table[about["name"]] = values

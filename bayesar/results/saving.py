@@ -110,6 +110,6 @@ def _inputs(about: Mapping[str, Any], arrays: Mapping[str, Array], y: Any) -> In
         arrays["kept"],
         weights,
         about["input_notes"],
-        Reading(**{"first_priors": about["format_version"] == 1} | about["reading"]),
+        Reading(**{"has_format_1_priors": about["format_version"] == 1} | about["reading"]),
         table=table_from_arrays(about.get("table"), arrays),
     )

@@ -138,3 +138,33 @@ def test_a_scenario_with_a_noisy_covariate():
     ]
     found = post.predict(DATA.drop(columns="y"), W)
     assert found["mean"].values == pytest.approx(np.mean(means, axis=0), abs=0.01)
+
+
+@pytest.mark.parametrize("term", ["I(age * (age > 40))", "age + age:I(age > 40)", "np.sqrt(k)"])
+def test_a_jump_or_an_infinite_slope_beside_a_finite_one_is_found(term):
+    with pytest.warns(bs.BayesarWarning, match="a jump or an infinite slope"):
+        bs.SAR(f"y ~ x + {term}", DATA.assign(k=DATA.z.clip(0)), W).estimate().impacts(
+            by="variable"
+        )
+
+
+def test_a_hinge_and_a_logarithm_with_zeros_have_slopes():
+    data = DATA.assign(income=5e4 * DATA.z.clip(0))
+    estimate = bs.SEM("y ~ I((age - 40) * (age > 40)) + np.log1p(income)", data, W).estimate()
+    expected = estimate.params.iloc[2:4] * [(data.age > 40).mean(), (1 / (1 + data.income)).mean()]
+    found = estimate.impacts(by="variable").estimate[:, "total"]
+    assert found.values == pytest.approx(expected.values, rel=1e-3)
+    assert "('z')" in repr(bs.SEM("y ~ g + bs(z, df=4)", data, W).estimate().impacts())
+
+
+def test_a_scenario_checks_its_weights_and_its_outcomes_name(tmp_path):
+    data = DATA.assign(band=pd.cut(DATA.age, 3))
+    post = bs.SAR("y ~ scale(x) + band", data, W).sample(200, seed=0, sampler="direct")
+    post.save(tmp_path / "fit.nc")
+    loaded, scenario = bs.load(tmp_path / "fit.nc"), data.drop(columns="y")
+    pd.testing.assert_frame_equal(loaded.predict(scenario, W), post.predict(scenario, W))
+    pd.testing.assert_frame_equal(loaded.impacts(by="variable"), post.impacts(by="variable"))
+    with pytest.warns(bs.BayesarWarning, match="of the fit's links are not in this W"):
+        post.predict(scenario.sort_values("z"), W)
+    with pytest.warns(bs.BayesarWarning, match="If 'Y' is that outcome"):
+        post.predict(data.rename(columns={"y": "Y"}), W)

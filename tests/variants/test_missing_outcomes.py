@@ -344,3 +344,12 @@ def test_compare_tells_apart_fits_that_lack_different_units_whose_outcomes_tie()
         with pytest.raises(bs.InputError, match="same units"):
             bs.compare({"a": fit(20, missing), "b": fit(21, missing)})
     assert len(bs.compare({"a": fit(20, "drop"), "b": fit(20, "integrate")})) == 2
+
+
+def test_no_two_observed_units_need_be_neighbours():
+    lattice = standardise(networks.lattice(20))
+    data, dark = simulate(lattice, 0.7), np.indices((20, 20)).sum(axis=0).ravel() % 2 == 0
+    found = bs.SAR(
+        "y ~ x + z", data.assign(y=data.y.mask(dark)), lattice, missing="integrate"
+    ).estimate()
+    assert abs(found.params["rho"] - 0.7) < 3.5 * found.bse["rho"] < 0.2

@@ -137,3 +137,28 @@ def test_compare_warns_when_the_ranking_turns_on_the_default_priors_width():
     table = bs.compare(narrow, by="evidence")
     stated = float(str(caught[0].message).split("would be ")[1].split()[0])
     assert table.log_bayes_factor["lag"] == pytest.approx(stated, abs=0.5)
+
+
+def test_a_rho_that_is_held_at_zero_is_warned_of_though_the_test_has_no_power():
+    for seed in range(10):
+        data = simulate(ISLANDS, 0.2, seed=seed, slope=0.3)
+        with pytest.warns(bs.BayesarWarning, match="row_sums=True"):
+            bs.SAR("y ~ x + z", data.assign(y=data.y + 100), ISLANDS)
+
+
+def test_a_prior_for_all_the_slopes_leaves_the_row_sums_free():
+    data, options = simulate(UNEQUAL, 0.4), {"row_sums": True, "priors": {"beta": "Normal(0, 2)"}}
+    near, far = (bs.SAR("y ~ x", data.assign(y=data.y + c), UNEQUAL, **options) for c in (0, 100))
+    rho, other = (direct(model).summary().loc["rho"] for model in (near, far))
+    assert other["mean"] == pytest.approx(rho["mean"], abs=0.08 * rho.sd)
+
+
+def test_islands_that_are_only_predicted_and_streams_are_warned_of():
+    data = simulate(ISLANDS, 0.5)
+    data["y"] += 1000
+    gaps = data.assign(y=data.y.mask(ISLANDS.sum(axis=1) == 0))
+    post = direct(bs.SAR("y ~ x", gaps, ISLANDS, missing="integrate", row_sums=True))
+    with pytest.warns(bs.BayesarWarning, match="units 0, 5 have sums unlike"):
+        post.predict()
+    with pytest.warns(bs.BayesarWarning, match="explain most of Wy"):
+        bs.Stream("y ~ x").partial_fit(data, ISLANDS)

@@ -23,7 +23,7 @@ from bayesar.inputs.weights.rules import by_rule, is_rule
 
 DROPPING_BIASES = (
     "Dropping units fits another network, so rho and lam are biased and their intervals may miss. "
-    "Where only outcomes are missing, use missing='integrate'."
+    "Where only outcomes are missing, SAR, SEM and SARAR can use missing='integrate'."
 )
 
 

@@ -29,13 +29,16 @@ if TYPE_CHECKING:
 class ObservedRegression(Regression):
     likelihood: ObservedLikelihood
     #: Data that stand for the likelihood near its maximum. They only shape proposals.
-    nearby: Compressed
+    data_near_maximum: Compressed
 
     varies_with_rho: ClassVar[bool] = True
 
     @cached_property
     def compressed(self) -> Compressed:
-        return Compressed(self.nearby.plain @ self.centring, self.nearby.lagged @ self.centring)
+        return Compressed(
+            self.data_near_maximum.plain @ self.centring,
+            self.data_near_maximum.lagged @ self.centring,
+        )
 
     def factors(self, lam: Array, rho: Array) -> tuple[Array, Array]:
         R, rest = self.likelihood.table(rho, lam)
@@ -66,7 +69,9 @@ class IncompleteGaussian(Variant):
     @cached_property
     def sampler(self) -> Sampler:
         found = self.estimator_data
-        regression = ObservedRegression(self.problem, self.prior, self.likelihood, found.nearby)
+        regression = ObservedRegression(
+            self.problem, self.prior, self.likelihood, found.data_near_maximum
+        )
         return GridSampler(regression, lambda: ("qmle", found.point))
 
     def build_pymc_model(self, parts: "ModelParts") -> Any:

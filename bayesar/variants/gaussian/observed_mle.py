@@ -63,7 +63,7 @@ class ObservedMaximum:
         return self.table.outcomes.completed(change)
 
     @cached_property
-    def nearby(self) -> Compressed:
+    def data_near_maximum(self) -> Compressed:
         """Data whose sum of squares agrees with that of this likelihood, near its maximum."""
         projection = self.projection()
         Z, M = self.completed(projection).Z, self.problem.M
@@ -72,7 +72,7 @@ class ObservedMaximum:
         return Compressed(*np.hsplit(r_factor([projection.residual(np.hstack([Z, M @ Z]))]), 2))
 
     @cached_property
-    def rough_root(self) -> Array:
+    def rough_covariance_root(self) -> Array:
         """Roughly a square root of the covariance of (beta, rho, lam, sigma)."""
         problem, point = self.problem, self.point
         count, R = problem.p + ("rho" in self.curves), self.table(point.rho, point.lam)[0].copy()
@@ -85,12 +85,18 @@ class ObservedMaximum:
     def covariance(self) -> tuple[Array, float]:
         point, likelihood, p = self.point, ObservedLikelihood(self.table), self.problem.p
         x = np.concatenate([point.beta, point.spatial(self.curves), [point.sigma]])
-        information = observed_information(lambda x: likelihood(x)[1], x, self.rough_root)
+        information = observed_information(
+            lambda x: likelihood(x)[1], x, self.rough_covariance_root
+        )
         for j, (name, curve) in enumerate(self.curves.items(), p):
-            row = self.rough_root[j]
+            row = self.rough_covariance_root[j]
             information -= curve(getattr(point, name), 2) * np.outer(row, row)
         rows = np.vstack(
-            [self.rough_root[p:-1], self.rough_root[:p], 2 * x[-1] * self.rough_root[-1]]
+            [
+                self.rough_covariance_root[p:-1],
+                self.rough_covariance_root[:p],
+                2 * x[-1] * self.rough_covariance_root[-1],
+            ]
         )
         return rows @ np.linalg.solve(information, rows.T), 0.0
 

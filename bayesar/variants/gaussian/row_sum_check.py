@@ -1,7 +1,9 @@
 """Whether leaving the row sums of W out of X misleads, as `inputs.row_sums` explains that it can.
 
 The normal QMLE is fitted with and without them. There is a warning if a likelihood ratio test calls
-for them, and they also move a parameter by more than its standard error.
+for them, and they also move a parameter by more than its standard error. That test has little power
+where a variable is far from zero, since leaving them out then holds its lag's coefficient at zero.
+So there is also a warning if such a coefficient is near zero with a far smaller standard error.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +23,8 @@ from bayesar.variants.gaussian.qmle import maximise
 #: The upper 0.5% point of chi-squared with one degree of freedom.
 _CRITICAL_VALUE = 7.88
 _LEAST_SHIFT = 1.0
+_SE_RATIO = 3.0
+_MOST_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -32,36 +36,39 @@ class _Maximum:
 
 
 def row_sum_warnings(problem: Problem, labels: list[str]) -> list[str]:
-    W = next(iter(problem.engines.values())).network.W
-    has_lags = "rho" in problem.engines or any(label.startswith("gamma[") for label in labels)
-    room = problem.n_observed > problem.p + len(problem.engines) + 2
-    if not (has_lags and room and lacks_row_sums(problem.X, W, problem.intercept)):
+    W, names = next(iter(problem.engines.values())).network.W, [*labels, *problem.engines]
+    lags = np.array([name == "rho" or name.startswith("gamma[") for name in names])
+    room = problem.n_observed > len(names) + 2
+    if not (
+        lags.any() and room and lacks_row_sums(problem.X, W, problem.intercept, problem.observed)
+    ):
         return []
     wider = replace(problem, X=np.column_stack([problem.X, W.sum(axis=1)]))
-    try:
-        # A first look needs no factorisation, and on most data it is the only one.
-        for is_rough, share in ((True, 0.5), (False, 1.0)):
-            own, other = _maximum(problem, is_rough), _maximum(wider, is_rough)
-            moved, ratio = np.delete(other.values, problem.p), 2 * (other.height - own.height)
-            shifts = np.abs(moved - own.values) / own.errors
-            shifts[[] if problem.intercept is None else problem.intercept] = 0
-            if not (ratio > share * _CRITICAL_VALUE and shifts.max() > share * _LEAST_SHIFT):
-                return []
-    except np.linalg.LinAlgError:  # The observed units cannot tell the row sums from the rest.
-        return []
-    names = [*labels, *problem.engines]
-    shown = {int(shifts.argmax()), *(j for j in range(problem.p, len(names)) if shifts[j] > 1)}
-    figures = " and ".join(
-        f"{names[j]} from {own.values[j]:.3g} to {moved[j]:.3g}"
-        for j in sorted(shown, reverse=True)
-    )
+    # A first look needs no factorisation, and on most data it is the only one.
+    for is_rough, share in ((True, 0.5), (False, 1.0)):
+        own, other = _maximum(problem, is_rough), _maximum(wider, is_rough)
+        values, errors = (np.delete(part, problem.p) for part in (other.values, other.errors))
+        shifts, ratio = np.abs(values - own.values) / own.errors, 2 * (other.height - own.height)
+        shifts[[] if problem.intercept is None else problem.intercept] = 0
+        held = lags & (errors > share * _SE_RATIO * own.errors) & (share * abs(own.values) < errors)
+        is_called_for = ratio > share * _CRITICAL_VALUE and shifts.max() > share * _LEAST_SHIFT
+        if not (is_called_for or held.any()):
+            return []
+
+    shown = held | (shifts > _LEAST_SHIFT) & (lags | (shifts == shifts.max()))
+    figures = [
+        f"{names[j]} from {own.values[j]:.3g} to {values[j]:.3g} (its standard error from "
+        f"{own.errors[j]:.2g} to {errors[j]:.2g})"
+        for j in np.flatnonzero(shown)[::-1][:_MOST_SHOWN]
+    ]
     cause = "The rows of W have different sums, as with islands or unstandardised weights"
+    way_out = "Add them with row_sums=True."
     if rows_have_one_sum(W):
-        cause = "The row sums of W are a constant, and the model has no intercept"
+        cause, way_out = "The model has no intercept", "Add one, as row_sums=True would."
     return [
-        f"{cause}, so the results depend on the origin of the variables. The data call for the row "
-        f"sums as a covariate (likelihood ratio {ratio:.3g}), which moves the QMLE of {figures}: "
-        f"up to {shifts.max():.2g} standard errors. Add it with row_sums=True."
+        f"{cause}, so the results depend on the origin of the variables. As a covariate, the row "
+        f"sums of W move the QMLE of {', and '.join(figures)}, with a likelihood ratio of "
+        f"{ratio:.1f}. {way_out}"
     ]
 
 

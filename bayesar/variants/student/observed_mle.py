@@ -83,7 +83,7 @@ class Simulation:
     @property
     def root(self) -> Array:
         normal, p = self.normal, self.normal.problem.p
-        root, small = normal.rough_root[:-1, :-1].copy(), normal.problem.n_observed**-0.5
+        root, small = normal.rough_covariance_root[:-1, :-1].copy(), normal.problem.n_observed**-0.5
         root[:p, :p] *= self.x[-1] / normal.point.sigma
         return linalg.block_diag(root, small, small)
 
