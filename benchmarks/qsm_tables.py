@@ -12,7 +12,7 @@ from bayesar.simulate.outcomes import mixture_errors
 from benchmarks.shared import publish, rows_of, simulated, tabulate
 
 TRUTH = {"rho": 0.3, "beta[Intercept]": 2.0, "beta[x]": 1.0, "sigma2": 1.0}
-METHODS = {"qmle": {"cov": "sandwich"}, "qsm": {}, "qsm_improved": {}}
+METHODS = ["qmle", "qsm", "qsm_improved"]
 NETWORKS = {
     "Bernoulli": lambda n, rng: networks.bernoulli(n, 5 / n, rng),
     "blocks": lambda n, rng: networks.blocks(n, 5, n**-0.4, n**-0.8, rng),
@@ -41,9 +41,9 @@ def main():
             if k % SETS_A_NETWORK == 0 and law == "normal":
                 links = NETWORKS[network](n, rng)
             model = bs.SAR("y ~ x", simulated(links, rng, 0.3, errors=ERRORS[law](n, rng)), links)
-            for method, options in METHODS.items():
+            for method in METHODS:
                 keys = {"errors": law, "network": network, "n": n, "method": method}
-                rows += rows_of(model.estimate(method, **options), TRUTH, **keys)
+                rows += rows_of(model.estimate(method, cov="sandwich"), TRUTH, **keys)
 
     table = tabulate(rows, ["errors", "network", "n", "method"])
     normal = table.loc["normal"].drop(columns="coverage") * 100

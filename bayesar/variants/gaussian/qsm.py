@@ -8,58 +8,73 @@ matrix and regressors". With S = I - rho W, it minimises their (2.12),
 S'(S y - X beta) is SARAR's error with M = W' and lam = rho, so `Compressed` applies to it too.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy import linalg
 
+from bayesar.errors import unknown
 from bayesar.estimation.multipliers import ScoreMatrices
-from bayesar.estimation.problem import Compressed, Fit, Point, Problem, least_sum_of_squares
+from bayesar.estimation.problem import Fit, Point, Problem
 from bayesar.estimation.sandwich import Standardised
 from bayesar.estimation.search import highest
 from bayesar.linalg import Array
 from bayesar.linalg.probes import Traces
 from bayesar.variants.gaussian.qmle import edge_warnings
+from bayesar.variants.gaussian.qsm_score import Objective, score_standard_error, with_standard_error
+
+_COVARIANCES = ("score", "sandwich")
 
 
-def fit_qsm(problem: Problem, seed: int = 0) -> Fit:
-    """Return the estimate of equation (2.13), with the covariance of Theorem 3."""
-    point = _minimise(problem)
-    covariance = partial(_covariance, problem, point, False, seed)
-    return Fit(point, covariance, warnings=_warnings(problem, point))
+def fit_qsm(problem: Problem, seed: int = 0, cov: str = "score") -> Fit:
+    """Return the estimate of equation (2.13). Its sandwich covariance is Theorem 3."""
+    return _fit(problem, False, cov, seed)
 
 
-def fit_qsm_improved(problem: Problem, seed: int = 0) -> Fit:
-    """Refit beta and sigma2 by likelihood at QSM's rho (section 3.3; covariance in Theorem 4)."""
-    point = problem.point(_minimise(problem).rho)
-    covariance = partial(_covariance, problem, point, True, seed)
-    return Fit(point, covariance, warnings=_warnings(problem, point))
+def fit_qsm_improved(problem: Problem, seed: int = 0, cov: str = "score") -> Fit:
+    """Refit beta and sigma2 by likelihood at QSM's rho (section 3.3; sandwich in Theorem 4)."""
+    return _fit(problem, True, cov, seed)
 
 
-def _warnings(problem: Problem, point: Point) -> list[str]:
+def _fit(problem: Problem, improved: bool, cov: str, seed: int) -> Fit:
+    if not isinstance(cov, str) or cov not in _COVARIANCES:
+        raise unknown("covariance", cov, _COVARIANCES)
+    objective = Objective(problem)
+    rho = float(highest(objective.height, problem.engines["rho"].domain))
+    point = problem.point(rho) if improved else objective.point(rho)
+    notes: list[str] = []
+    covariance = partial(_sandwich, problem, point, improved, seed)
+    if cov == "score":
+        covariance = partial(_widened, covariance, objective, rho, notes, seed)
     hint = "In a small sample QSM can run there even when they do: compare with the method 'qmle'."
-    return [f"{text} {hint}" for text in edge_warnings(problem, point)]
+    warnings = [f"{text} {hint}" for text in edge_warnings(problem, point)]
+    return Fit(point, covariance, notes, warnings)
 
 
-def _minimise(problem: Problem) -> Point:
-    network = problem.engines["rho"].network
-    compressed = Compressed.of(problem.Z, network.transpose)
-    squares = np.square(network.W.data).sum()
+def _widened(
+    sandwich: Callable[[], tuple[Array, float]],
+    objective: Objective,
+    rho: float,
+    notes: list[str],
+    seed: int,
+) -> tuple[Array, float]:
+    """Widen the sandwich where the score test calls for it, and say so in `notes`."""
+    covariance, error = sandwich()
+    if not covariance[0, 0] > 0:
+        return covariance, error
+    se = float(np.sqrt(covariance[0, 0]))
+    if (wider := score_standard_error(objective, rho, se, seed)) == se:
+        return covariance, error
+    # A summary reads the notes after the standard errors, so it shows this one.
+    notes[:] = [
+        f"The standard error of rho was raised from the sandwich's {se:.2g} to {wider:.2g}, to "
+        "agree with the score test. The method 'qmle' is more precise."
+    ]
+    return with_standard_error(covariance, wider), error
 
-    def trace(rho: Array) -> Array:
-        return problem.n + rho**2 * squares
 
-    def sigma2(rho: Array) -> Array:
-        return least_sum_of_squares(compressed.filtered(rho), rho) / trace(rho)
-
-    best = highest(
-        lambda rho: trace(rho) / sigma2(rho), problem.engines["rho"].domain
-    )  # That is -2 D.
-    rho = float(best)
-    return Point(rho, 0.0, compressed.coefficients(rho, rho), float(sigma2(best)))
-
-
-def _covariance(problem: Problem, point: Point, improved: bool, seed: int) -> tuple[Array, float]:
+def _sandwich(problem: Problem, point: Point, improved: bool, seed: int) -> tuple[Array, float]:
     """With P = SS', the scores (3.1) are e'(PG + SW')e + (P mu)'e, (PQ)'e and e'Pe."""
     at, ops = Standardised(problem, point), ScoreMatrices(problem, point)
     n, p = problem.n, problem.p

@@ -1,10 +1,14 @@
 """SAR's estimators, against the papers' formulas in dense matrices."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
 import bayesar as bs
+from bayesar.errors import collected_warnings
 from bayesar.linalg import probes
 from bayesar.simulate import networks
 from tests.cases import design, form_covariance, jacobian, simulate, standardise, weights_of_kind
@@ -68,8 +72,7 @@ def assert_covariance(estimate, expected, tolerance=1e-4):
 def test_sandwich_with_skewed_errors(kind, method):
     W = weights_of_kind(kind)
     data = simulate(W, 0.5 * bs.LogDet(W).bounds[1], skewed=True)
-    options = {"cov": "sandwich"} if method == "qmle" else {}
-    estimate = bs.SAR("y ~ x + z", data, W).estimate(method, **options)
+    estimate = bs.SAR("y ~ x + z", data, W).estimate(method, cov="sandwich")
     dense = Dense(data, W, estimate)
     k, information = len(dense.theta), dense.information()
     influence = np.hstack([np.linalg.inv(dense.qsm_hessian()), np.zeros((k, k))])
@@ -80,6 +83,64 @@ def test_sandwich_with_skewed_errors(kind, method):
         influence[1:] = np.linalg.solve(information[1:, 1:], rest)
     scores = form_covariance(dense.qsm_scores() + dense.likelihood_scores(), dense.errors)
     assert_covariance(estimate, influence @ scores @ influence.T)
+
+
+def score_statistic(data, W, rho):
+    """QSM's score test of rho: the objective's slope by differences, over the paper's variance."""
+    X, y = design(data)
+
+    def profile(rho):
+        S = np.eye(len(W)) - rho * W
+        beta, (squares,) = np.linalg.lstsq(S.T @ X, S.T @ S @ y)[:2]
+        s2 = squares / np.sum(S**2)
+        return -np.sum(S**2) / s2 + squares / (2 * s2**2), pd.Series([rho, *beta, s2])
+
+    dense = Dense(data, W, SimpleNamespace(params=profile(rho)[1]))
+    row = np.linalg.inv(dense.qsm_hessian())[0]
+    variance = row @ form_covariance(dense.qsm_scores(), dense.errors) @ row / row[0] ** 2
+    return (profile(rho - 1e-5)[0] - profile(rho + 1e-5)[0]) / 2e-5 / np.sqrt(variance)
+
+
+@pytest.mark.parametrize("rho", [0.85, -0.85])
+def test_qsm_widens_its_interval_to_the_score_tests_or_else_keeps_the_sandwich(rho):
+    W, widened = standardise(networks.lattice(10)), []
+    for seed in range(12):
+        data = simulate(W, rho, seed=seed, skewed=True, slope=0.5)
+        with collected_warnings():  # Some estimates are at the edge.
+            model = bs.SAR("y ~ x + z", data, W)
+            ours, paper = model.estimate("qsm"), model.estimate("qsm", cov="sandwich")
+            improved = model.estimate("qsm_improved")
+        assert ours.params.equals(paper.params)
+        widened.append("was raised" in repr(ours.summary()))
+        reach = 1.96 * ours.bse["rho"] * (1 if widened[-1] else 1.1)
+        z = np.sign(rho) * score_statistic(data, W, ours.params["rho"] - np.sign(rho) * reach)
+        if widened[-1]:
+            assert z == pytest.approx(1.96, abs=0.05)
+            assert improved.bse["rho"] == pytest.approx(ours.bse["rho"], rel=0.02)
+            # The other parameters keep their regression on rho.
+            first, second = (fit.cov_params()["rho"] / fit.bse["rho"] ** 2 for fit in (ours, paper))
+            assert first.to_numpy() == pytest.approx(second.to_numpy())
+        else:
+            assert z > 1.95
+            assert ours.cov_params().equals(paper.cov_params())
+    assert any(widened) and not all(widened)
+
+
+def test_qsm_covers_under_strong_dependence_over_200_data_sets():
+    W, covered = standardise(networks.lattice(10)), {"score": 0, "sandwich": 0}
+    with collected_warnings():
+        for seed in range(200):
+            model = bs.SAR("y ~ x + z", simulate(W, 0.9, seed=seed), W)
+            for cov in covered:
+                low, high = model.estimate("qsm", cov=cov).conf_int().loc["rho"]
+                covered[cov] += low < 0.9 < high
+    assert covered["sandwich"] < 190 - 3 * np.sqrt(200 * 0.95 * 0.05) < covered["score"]
+
+
+def test_qsm_names_its_covariances():
+    W = standardise(networks.lattice(6))
+    with pytest.raises(bs.InputError, match="'score', 'sandwich'"):
+        bs.SAR("y ~ x", simulate(W, 0.3), W).estimate("qsm", cov="information")
 
 
 @pytest.mark.parametrize("method", ["qmle", "qsm", "qsm_improved", "root"])
