@@ -19,7 +19,7 @@ from bayesar.linalg import Array
 from bayesar.linalg.qr import least_squares
 from bayesar.variants.gaussian.qmle import edge_warnings
 from bayesar.variants.gaussian.root_initial import first_step
-from bayesar.variants.gaussian.two_stage import Instruments
+from bayesar.variants.gaussian.two_stage import Instruments, skew_warnings
 
 
 def fit_gs2sls(problem: Problem, seed: int = 0) -> Fit:
@@ -35,8 +35,12 @@ def fit_gs2sls(problem: Problem, seed: int = 0) -> Fit:
     )
     point = instruments.estimate(float(highest(-objective, problem.engines["lam"].domain)))
     edges = edge_warnings(problem, point, only="lam")
+    slopes = np.delete(Standardised(problem, point).slopes, 1, axis=1)
+    skew = skew_warnings(
+        instruments, point, float(np.linalg.norm(instruments.influence(slopes)[0]))
+    )
     covariance = partial(_covariance, instruments, point, seed)
-    return Fit(point, covariance, instruments.notes, instruments.warnings + edges)
+    return Fit(point, covariance, instruments.notes, instruments.warnings + edges + skew)
 
 
 def _without_variance(problem: Problem) -> Array:

@@ -17,7 +17,7 @@ from bayesar.estimation.sandwich import Errors, Standardised
 from bayesar.linalg import Array
 from bayesar.linalg.network import Network
 from bayesar.variants.gaussian.quadratic import diagonal, power_diagonals, roots
-from bayesar.variants.gaussian.two_stage import Instruments
+from bayesar.variants.gaussian.two_stage import Instruments, skew_warnings
 
 _KAPPAS = (0.2, 0.6)
 
@@ -76,9 +76,13 @@ def fit_root_initial(problem: Problem, robust: bool = False, seed: int = 0) -> F
     assert P is not None
     covariance = partial(_covariance, instruments, point, P, robust, seed)
     # At a root the moment is zero, and at a vertex it is not.
-    e = Standardised(problem, point).e[:, None]
+    at = Standardised(problem, point)
+    e = at.e[:, None]
     vertex = abs(np.sum(e * P.times(e))) > 1e-8 * problem.n * P.network.radius
     warnings = instruments.warnings + [vertex_warning("lam")] * int(vertex)
+    weights = instruments.basis @ _unfiltered_influence(instruments, at)[0]
+    weights = ScoreMatrices(problem, point).unshift("lam", weights, transpose=True)
+    warnings += skew_warnings(instruments, point, float(np.linalg.norm(weights)))
     return Fit(point, covariance, instruments.notes, warnings)
 
 
@@ -92,9 +96,11 @@ def vertex_warning(name: str) -> str:
 def first_step(instruments: Instruments, at: Standardised) -> tuple[Array, Array]:
     """Return vectors b, and the influence of b'e on the unfiltered 2SLS estimate of (rho, beta)."""
     vectors = ScoreMatrices(at.problem, at.point).unshift("lam", instruments.basis, transpose=True)
-    problem = at.problem
-    slopes = np.column_stack([problem.Wy / at.point.sigma, at.unfiltered_Q])
-    return vectors, instruments.influence(slopes)
+    return vectors, _unfiltered_influence(instruments, at)
+
+
+def _unfiltered_influence(instruments: Instruments, at: Standardised) -> Array:
+    return instruments.influence(np.column_stack([at.problem.Wy / at.point.sigma, at.unfiltered_Q]))
 
 
 def _covariance(

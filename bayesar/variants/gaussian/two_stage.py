@@ -13,8 +13,12 @@ from bayesar.estimation.problem import Fit, Point, Problem
 from bayesar.estimation.sandwich import Standardised
 from bayesar.linalg import Array
 from bayesar.linalg.qr import independent_columns, least_squares, r_factor
+from bayesar.linalg.solve import Resolvent
 
 WEAK = 5.0  # A first-stage F statistic below this gives a warning, and one below 10 a note.
+#: Warn if rho's standard error changes by more than this share from the estimate to an end of its
+#: 95% interval. To second order, one tail of that interval then holds over 5%, not 2.5%.
+_MOST_CHANGE = 0.2
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,30 @@ class Instruments:
     def influence(self, slopes: Array) -> Array:
         """Return the influence of basis'v on the estimate, where `slopes` is -dv/d(parameters)."""
         return least_squares(self.basis.T @ slopes, np.eye(self.basis.shape[1]))
+
+
+def skew_warnings(instruments: Instruments, point: Point, se: float) -> list[str]:
+    """Warn if rho's standard error `se` depends so much on rho that the interval falls short.
+
+    The error in rho is in proportion to h'u, where u holds the disturbances and h is what the
+    instruments add to X in fitting Wy. Residuals taken at a rho that is too high by d lack d G u,
+    with G = W (I - rho W)^-1, which shrinks them along h by the share d h'Gh / h'h. So an estimate
+    that is too high has too small a standard error. The first-stage F misses this, since it ignores
+    both how endogenous Wy is and the correlation of the disturbances.
+    """
+    problem = instruments.problem
+    if problem.outside(point):  # That has a warning of its own.
+        return []
+    excluded, network = instruments.basis[:, problem.p :], problem.engines["rho"].network
+    h = excluded @ (problem.Wy @ excluded)
+    lagged = network.W @ Resolvent(network, point.rho).solve(h, tolerance=1e-4)
+    change = 1.96 * se * abs(h @ lagged) / (h @ h)
+    message = (
+        "The instruments are too weak for this much dependence: the standard error of rho changes "
+        f"by about {change:.0%} from the estimate to an end of its 95% interval, so the intervals "
+        "may cover too seldom. Use sample()."
+    )
+    return [message] if change > _MOST_CHANGE else []
 
 
 def fit_2sls(problem: Problem) -> Fit:

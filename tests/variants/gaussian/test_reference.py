@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesar as bs
+from bayesar.errors import collected_warnings
 from tests.cases import ANSWERS, dataset, model_of
 
 MODELS = {
@@ -52,7 +53,10 @@ def test_gs2sls_and_2sls_match_spreg(name):
         w = libpysal.weights.WSP(sparse.csr_matrix(model.W)).to_W()
         combined, lag = spreg.GM_Combo(y, X, w=w, w_lags=2), spreg.GM_Lag(y, X, w=w, w_lags=2)
 
-    ours = model.estimate("gs2sls")
+    with collected_warnings() as messages:
+        ours = model.estimate("gs2sls")
+    # On data drawn from the fit to Columbus, this method's interval for rho covers 86%.
+    assert ["too weak" in text for text in messages] == [True] * (name == "columbus")
     order = [*ours.params.index[2:-1], "rho", "lam"]
     assert np.abs((ours.params[order] - combined.betas[:, 0]) / ours.bse[order]).max() < 1e-3
     assert ours.bse[order[:-1]].to_numpy() == pytest.approx(combined.std_err, rel=1e-3)

@@ -1,5 +1,6 @@
 """SARAR's estimators, against Jin and Lee's formulas in dense matrices."""
 
+import re
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import linalg, ndimage
 
 import bayesar as bs
+from bayesar.errors import collected_warnings
 from bayesar.simulate import networks
 from bayesar.variants.gaussian import quadratic
 from bayesar.variants.gaussian.quadratic import roots
@@ -207,6 +209,35 @@ def test_gs2sls_standard_errors_match_the_spread_over_200_data_sets():
         [fit.bse for fit in fits], axis=0
     )
     assert np.abs(ratio - 1).max() < 4 / np.sqrt(2 * 200)
+
+
+@pytest.mark.parametrize("method", ["gs2sls", "root_initial"])
+def test_the_stated_change_in_the_standard_error_matches_a_dense_computation(method):
+    data = simulate(W, 0.7, 0.5, M, slope=0.5)
+    with collected_warnings() as messages:
+        estimate = bs.SARAR("y ~ x + z", data, W, M).estimate(method)
+    (X, y), rho, se = design(data), estimate.params["rho"], estimate.bse["rho"]
+    H = np.hstack([X, W @ X[:, 1:], W @ W @ X[:, 1:]])
+    h = H @ np.linalg.lstsq(H, W @ y)[0] - X @ np.linalg.lstsq(X, W @ y)[0]
+    # Residuals at rho + d are this matrix times the disturbances.
+    lower, upper = (
+        np.linalg.norm(h @ (EYE - (rho + d) * W) @ np.linalg.inv(EYE - rho * W))
+        for d in (-1e-6, 1e-6)
+    )
+    (stated,) = re.findall(r"changes by about (\d+)%", " ".join(messages))
+    assert int(stated) == pytest.approx(196 * se * np.log(lower / upper) / 2e-6, abs=0.51)
+
+
+@pytest.mark.parametrize("method", ["gs2sls", "root_initial"])
+@pytest.mark.parametrize(("dependence", "slope", "short"), [(0.7, 0.5, True), (0.2, 1, False)])
+def test_instruments_are_warned_of_where_intervals_fall_short(method, dependence, slope, short):
+    links, rng, warned = networks.lattice(20), np.random.default_rng(0), 0
+    for _ in range(30):
+        data = simulated(links, rng, dependence, dependence, beta=(2, slope))
+        with collected_warnings() as messages:
+            bs.SARAR("y ~ x", data, links).estimate(method)
+        warned += bool(messages)
+    assert warned >= 27 if short else warned == 0
 
 
 def test_qmle_sandwich_with_two_matrices():
