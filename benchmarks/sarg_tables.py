@@ -1,4 +1,4 @@
-"""SARg on the design of Fang, Lan, Pu and Zhang: their Table 1, coverage, and their Table 2."""
+"""SARg on the design of Fang, Lan, Pu and Zhang: Table 1 and coverage, or Table 2 (selection)."""
 
 import argparse
 import warnings
@@ -33,6 +33,8 @@ THEIR_SDS = {
 # Its rates of correct selection on the power-law network, for degrees 6, 9 and 12.
 THEIR_RATES = {500: [0.41, 0.24, 0.21], 1000: [0.81, 0.67, 0.60], 1500: [0.95, 0.78, 0.64]}
 A_NETWORK = 10
+#: Fits at 1,000 units are slow, so only these networks and errors are run at that size by default.
+LARGE = [("random", "normal"), ("blocks", "mixture")]
 
 
 def paper_data(links, rng, law="normal"):
@@ -48,13 +50,14 @@ def links_for(network, n, sets, rng):
         yield links
 
 
-def estimates(sets):
+def estimates(sets, every_cell):
     rows, rng = [], np.random.default_rng(0)
     for n in THEIR_SDS:
         for network in NETWORKS:
             for law in LAWS:
-                count = sets if (network, law) == ("random", "normal") else sets // 2
-                for links in links_for(network, n, count, rng):
+                if n > 500 and not (every_cell or (network, law) in LARGE):
+                    continue
+                for links in links_for(network, n, sets, rng):
                     model = bs.SARg("y ~ x", paper_data(links, rng, law), links, degree=4)
                     estimate = model.estimate(cov="sandwich")
                     floor = estimate.details["on_floor"]
@@ -72,8 +75,8 @@ def estimates(sets):
     return (
         f"The QMLE's SDs on the random network with normal errors, over {sets} data sets:",
         sds[list(TRUTH)].reset_index(),
-        f"Coverage of 95% sandwich intervals, in percent. Those two rows have {sets} data sets, "
-        f"and the others {sets // 2} (Monte Carlo SE {100 * (0.0475 / (sets // 2)) ** 0.5:.1f}).",
+        f"Coverage of 95% sandwich intervals, in percent, over {sets} data sets a row (Monte Carlo "
+        f"SE {100 * (0.0475 / sets) ** 0.5:.1f}). `--every-cell` runs all six rows at 1,000 units.",
         coverage.reset_index(),
     )
 
@@ -102,19 +105,25 @@ def selections(sets):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=300)
+    parser.add_argument("part", nargs="?", choices=["selection"])
+    parser.add_argument("--sets", type=int, default=200)
+    parser.add_argument("--every-cell", action="store_true")
     parser.add_argument("--selection-sets", type=int, default=40)
     parser.add_argument("--out")
     arguments = parser.parse_args()
     with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):
-        parts = *selections(arguments.selection_sets), *estimates(arguments.sets)
+        if arguments.part:
+            name, title = "sarg_tables selection", "SARg's selection on the paper's design"
+            parts = selections(arguments.selection_sets)
+        else:
+            name, title = "sarg_tables", "SARg on the paper's design"
+            parts = estimates(arguments.sets, arguments.every_cell)
     publish(
-        "sarg_tables",
-        "SARg on the paper's design",
+        name,
+        title,
         f"rho = 0.2, beta = (3, 6) and theta = {tuple(THETA)}. "
         f"A network serves {A_NETWORK} data sets.",
-        *parts[2:],
-        *parts[:2],
+        *parts,
         out=arguments.out,
     )
 

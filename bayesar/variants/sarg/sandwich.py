@@ -26,6 +26,15 @@ def whitened(problem: PolynomialProblem, c: Array, V: Array) -> Array:
     return problem.spectral.apply(lambda x: (problem.basis.at(x) @ c)[:, None] ** -0.5, V)[0]
 
 
+def _kurtosis_margin(z: Array) -> float:
+    """Return the standard error of the variance of z^2, which is the excess kurtosis plus 2.
+
+    A sample with too few large errors understates both theta and the kurtosis, so its interval is
+    too short just when it is too low. Adding this margin offsets that, and it vanishes as n grows.
+    """
+    return float(np.std((stats.zscore(z) ** 2 - 1) ** 2) / np.sqrt(len(z)))
+
+
 def polynomial_covariance(
     problem: PolynomialProblem, point: Point, c: Array, errors: Errors, seed: int
 ) -> tuple[Array, float]:
@@ -38,6 +47,8 @@ def polynomial_covariance(
     shared = Q.T @ white[:, 1]  # Project X out, as in `gaussian.qmle.likelihood_covariance`.
     vectors = np.column_stack([white[:, 1] - Q @ shared, Q])
     skewness, kurtosis = (stats.skew(z), stats.kurtosis(z)) if errors == "iid" else (0.0, 0.0)
+    if errors == "iid" and m > 1:  # Degree 0 is SAR, and keeps its standard errors.
+        kurtosis += _kurtosis_margin(z)
 
     # Transform the scores for c so that their information is the identity.
     nodes, weights = spectral.rule
