@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 ERRORS = np.array([[0.3, 0.1], [0.1, 0.2]])
 
@@ -20,6 +20,21 @@ def latent_data(W, seed=0):
     data.loc[::3, ["u_3", "v_3"]] = np.nan
     data[["u_true", "v_true"]] = np.where(np.arange(n)[:, None] % 4 == 0, true, np.nan)
     return data
+
+
+def dot_product_graph(n, rng, blocks=((0.7, 0.2), (0.1, 0.6), (0.2, 0.2), (0.5, 0.5))):
+    U = np.array(blocks)[np.arange(n) % len(blocks)]
+    upper = np.triu(rng.random((n, n)) < U @ U.T, 1)
+    return U, sparse.csr_array(1.0 * (upper | upper.T))
+
+
+def homophily_data(n, slopes, seed=0, **graph):
+    """A frame for y ~ x with rho = 0.4, and links that come from positions with these slopes."""
+    rng = np.random.default_rng(seed)
+    U, links = dot_product_graph(n, rng, **graph)
+    x, W = U[:, 0] + rng.normal(size=n), links.toarray() / links.sum(axis=1)[:, None]
+    y = np.linalg.solve(np.eye(n) - 0.4 * W, U @ slopes + 0.3 * x + rng.normal(size=n))
+    return pd.DataFrame({"y": y, "x": x}), links
 
 
 def joint_normal(data, W, values, seen, errors, names=("u", "v")):

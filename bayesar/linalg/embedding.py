@@ -12,6 +12,8 @@ from bayesar.linalg import Array, lanczos
 from bayesar.linalg.spectrum import row_of_each_link
 
 _HELD_OUT, _SPLITS = 0.1, 3
+#: An eigenvalue of A says little of E[A]'s as s2 / lambda^2 nears 1/4, the edge of the noise.
+_MOST_NOISE = 0.22
 
 
 def _leading_eigenpairs(A: sparse.csr_array, count: int, tolerance: float) -> tuple[Array, Array]:
@@ -32,17 +34,36 @@ def positions(A: sparse.csr_array, dimension: int) -> Array:
     return vectors * np.sqrt(values.clip(0)) * np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)
 
 
+def _link_variances(U: Array) -> Array:
+    """Return sum_j p_ij (1 - p_ij) U_j U_j' for each node, from the moments of U."""
+    n, d = U.shape
+    pairs = (U[:, :, None] * U[:, None]).reshape(n, -1)
+    return (U @ (U.T @ pairs) - pairs @ (pairs.T @ pairs)).reshape(n, d, d)
+
+
+def expected_eigenvalues(U: Array) -> Array:
+    """Estimate the eigenvalues theta of E[A], given the embedding U.
+
+    Noise raises an eigenvalue of A to lambda = theta + s2 / theta, where s2 is the variance of
+    (A - E[A]) v summed over the nodes, for the unit eigenvector v. This solves that for theta.
+    """
+    seen = np.sum(U**2, axis=0)
+    noise = np.diag(_link_variances(U).sum(axis=0)) / seen**3
+    return seen * (1 + np.sqrt(1 - 4 * noise.clip(0, _MOST_NOISE))) / 2
+
+
 def lag_covariances(W: sparse.csr_array, U: Array, y: Array) -> Array:
     """Return, for each node, the covariance between its position's error and (Wy)_i.
 
-    Both are sums over the same random links, which gives (U'U)^-1 sum_j w_ij (1 - p_ij) y_j U_j.
-    With standardised rows a link takes weight from the others, so y_j is centred on (Wy)_i.
+    Both are sums over the same random links, which gives T^-1 sum_j w_ij (1 - p_ij) y_j U_j, with
+    the `expected_eigenvalues` on T's diagonal. With standardised rows a link takes weight from the
+    others, so y_j is centred on (Wy)_i.
     """
     rows = row_of_each_link(W)
     centre = W @ y if np.allclose(W.sum(axis=1)[rows], 1) else np.zeros_like(y)
     absent = 1 - np.sum(U[rows] * U[W.indices], axis=1).clip(0, 1)
     terms = W.data * absent * (y[W.indices] - centre[rows])
-    return sparse.csr_array((terms, W.indices, W.indptr), W.shape) @ U @ np.linalg.inv(U.T @ U)
+    return sparse.csr_array((terms, W.indices, W.indptr), W.shape) @ U / expected_eigenvalues(U)
 
 
 def is_disassortative(A: sparse.csr_array, least_kept: float) -> bool:
@@ -54,15 +75,13 @@ def is_disassortative(A: sparse.csr_array, least_kept: float) -> bool:
 def position_covariances(U: Array) -> Array:
     """Return the covariance of each node's estimated position.
 
-    It is (U'U)^-1 [sum_j p_ij (1 - p_ij) U_j U_j'] (U'U)^-1 with p_ij = U_i'U_j, which is section
-    4.2 of Paul and Nath divided by n^2. The sum is computed from the moments of U.
+    It is T^-1 [sum_j p_ij (1 - p_ij) U_j U_j'] T^-1 with p_ij = U_i'U_j, which is section 4.2 of
+    Paul and Nath divided by n^2. Their T is U'U. Here it has the `expected_eigenvalues`, since U'U
+    is too large in a finite network, and so understates the errors.
     """
-    n, d = U.shape
-    pairs = (U[:, :, None] * U[:, None]).reshape(n, -1)
-    middle = (U @ (U.T @ pairs) - pairs @ (pairs.T @ pairs)).reshape(n, d, d)
-    inverse = np.linalg.inv(U.T @ U)
+    theta = expected_eigenvalues(U)
     # An estimated p_ij can be outside [0, 1].
-    values, vectors = np.linalg.eigh(inverse @ middle @ inverse)
+    values, vectors = np.linalg.eigh(_link_variances(U) / np.outer(theta, theta))
     return (vectors * values.clip(0)[:, None]) @ vectors.mT
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, sparse
+from scipy import optimize
 
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg import embedding
 from tests.cases import jacobian, model_of, weights_of_kind
-from tests.latent_cases import ERRORS, latent_data
+from tests.latent_cases import ERRORS, dot_product_graph, latent_data
 
 W = weights_of_kind("nearest", 14)
 DATA, N = latent_data(W), len(W)
@@ -168,12 +168,6 @@ def test_durbin_terms_are_for_exact_covariates():
         bs.SARME(FORMULA, DATA, W, errors, durbin=True)
 
 
-def dot_product_graph(n, rng):
-    U = np.array([[0.7, 0.2], [0.1, 0.6], [0.2, 0.2], [0.5, 0.5]])[np.arange(n) % 4]
-    upper = np.triu(rng.random((n, n)) < U @ U.T, 1)
-    return U, sparse.csr_array(1.0 * (upper | upper.T))
-
-
 def test_positions_have_the_error_that_is_claimed_for_them():
     true, A = dot_product_graph(600, np.random.default_rng(0))
     U = embedding.positions(A, 2)
@@ -181,7 +175,7 @@ def test_positions_have_the_error_that_is_claimed_for_them():
     errors, covariances = U - true @ left @ right, embedding.position_covariances(U)
     white = np.linalg.solve(np.linalg.cholesky(covariances), errors[..., None])[..., 0]
     np.testing.assert_allclose(white.T @ white / 600, np.eye(2), atol=4 * np.sqrt(2 / 600))
-    P, inverse = U @ U.T, np.linalg.inv(U.T @ U)
+    P, inverse = U @ U.T, np.diag(1 / embedding.expected_eigenvalues(U))
     np.testing.assert_allclose(covariances[7], inverse @ (U.T * P[7] * (1 - P[7])) @ U @ inverse)
 
 
