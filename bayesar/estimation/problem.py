@@ -144,3 +144,5 @@ class Fit:
     log_likelihood: Callable[[], tuple[float, float]] | None = None
     #: Bootstrap replicates minus the estimate, a row each, rescaled to the standard errors.
     deviations: Array | None = None
+    #: Returns draws of the parameters minus the estimate, whose quantiles are the default interval.
+    pivotal_deviations: Callable[[], Array | None] | None = None

@@ -85,12 +85,22 @@ class EstimatedParameters:
         """Two-sided, against zero, from the normal distribution."""
         return 2 * special.ndtr(-(self.params / self.bse).abs())
 
-    def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
-        """From the standard errors; or with `kind="quantile"`, from a bootstrap's quantiles."""
-        if kind not in ("normal", "quantile"):
+    @cached_property
+    def _pivotal(self) -> Array | None:
+        return self._fit.pivotal_deviations() if self._fit.pivotal_deviations else None
+
+    def conf_int(self, alpha: float = 0.05, kind: str | None = None) -> pd.DataFrame:
+        """`kind` is "normal", from the standard errors, or "quantile", from a bootstrap.
+
+        The default is "normal", unless the summary notes that the intervals allow for skew.
+        """
+        if kind not in (None, "normal", "quantile"):
             raise unknown("kind of interval", kind, ["normal", "quantile"])
-        if kind == "normal":
-            low, high = np.outer([-1, 1], critical_value(alpha) * self.bse)
+        se = self.bse
+        if kind is None and self._pivotal is not None:
+            low, high = np.quantile(self._pivotal, [tail(alpha), 1 - tail(alpha)], axis=0)
+        elif kind != "quantile":
+            low, high = np.outer([-1, 1], critical_value(alpha) * se)
         elif self._fit.deviations is None:
             raise InputError(f"{self.method} has no bootstrap. The SGD methods have one.")
         else:
@@ -159,7 +169,7 @@ class Estimate(EstimatedParameters):
     def impacts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Direct, indirect and total effects by (term, effect), with delta-method errors."""
         with one_blas_thread():
-            return estimated_impacts(self, self._variant, alpha)
+            return estimated_impacts(self, self._variant, alpha, self._pivotal)
 
     @property
     def resid(self) -> pd.Series:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bayesar.analysis.impacts import EFFECTS, Impacts
-from bayesar.draws import Draws
+from bayesar.draws import Draws, by_label
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import WeightedPoints
@@ -31,7 +31,10 @@ def posterior_impacts(model: Any, variant: Variant, draws: Draws, alpha: float) 
     return noted(spread(values, index, alpha), [title, *notes])
 
 
-def estimated_impacts(estimate: Any, variant: Variant, alpha: float) -> pd.DataFrame:
+def estimated_impacts(
+    estimate: Any, variant: Variant, alpha: float, deviations: Array | None = None
+) -> pd.DataFrame:
+    """`deviations` are the fit's pivotal ones, which give the intervals if there are any."""
     model, reach, rho = estimate.model, critical_value(alpha), None
     labels = [k for k in estimate.params.index if k == "rho" or k in variant.inputs.labels]
     if "rho" in labels:
@@ -50,7 +53,10 @@ def estimated_impacts(estimate: Any, variant: Variant, alpha: float) -> pd.DataF
     table["z"] = table.estimate / table.se
     table["p_value"] = 2 * special.ndtr(-np.abs(table.z))
     table = table.assign(lower=values - reach * se, upper=values + reach * se)
-    title = (
-        f"Impacts in {model!r} by {estimate.method}; {100 * (1 - alpha):g}% delta-method intervals."
-    )
+    if deviations is not None:
+        draws = by_label(list(estimate.params.index), estimate.params.to_numpy() + deviations)
+        found = spread(impacts.at(draws | {"rho": draws["rho"].clip(*limits)}), table.index, alpha)
+        table = table.assign(lower=found.lower, upper=found.upper)
+    kind = "delta-method" if deviations is None else "pivotal"
+    title = f"Impacts in {model!r} by {estimate.method}; {100 * (1 - alpha):g}% {kind} intervals."
     return noted(table, [title, *impacts.notes])

@@ -14,7 +14,7 @@ added.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -30,10 +30,18 @@ from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.probes import Traces, covariance_from_traces
 from bayesar.variants.gaussian.qmle import edge_warnings, fit_qmle, maximise, report_other_maxima
 from bayesar.variants.sarme.measurement import Measurement
+from bayesar.variants.sarme.small_sample import ENOUGH_FREEDOM, Pivot, effective_freedom
 
 #: The correction is unstable if the reliability is within this many standard errors of zero.
 _LEAST_RELIABILITY_SES = 3.0
 _MOST_ROUNDS = 30
+#: Under homophily, rho's intervals fall short if the corrected sum of squares is, at some rho, less
+#: than this share of the plain one.
+_LEAST_UNEXPLAINED = 0.3
+LARGE_POSITION_ERRORS = (
+    "The positions matter so much, or are so poorly known, that their errors can account for most "
+    "of the residual variance. rho is then unreliable, and its interval may be too short."
+)
 
 
 @dataclass(frozen=True)
@@ -84,7 +92,8 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
 
     limits = searched(lag.engines["rho"].domain)
     lowest = (R[-2, -1] * R[-2, -2] - gained[0, 1]) / (R[-2, -2] ** 2 - gained[0, 0])
-    if squares(np.array([*limits, np.clip(lowest, *limits)])).min() <= 0:
+    ends = np.array([*limits, np.clip(lowest, *limits)])
+    if (unexplained := np.min(squares(ends) / least_sum_of_squares(R, ends))) <= 0:
         raise _too_large(
             problem, reliability, "than the outcome allows, for sigma2 is not positive"
         )
@@ -105,16 +114,26 @@ def fit_me_qmle(problem: LatentProblem, seed: int = 0) -> Fit:
             f"The implied reliability, {reliability:.2g}, is hardly above zero for {n:,} units, so "
             "the correction is unstable and its standard errors are unsure. Use sample()."
         )
+    if with_lag is not None and unexplained < _LEAST_UNEXPLAINED:
+        warnings.append(LARGE_POSITION_ERRORS)
     curve = likelihood.logdets["rho"]
     assert isinstance(curve, LogDetCurve)
+    sandwich, sample = _Sandwich(problem, point, curve, seed), problem.measurement.sample
+    freedom = effective_freedom(sample).min() if sample else np.inf
+    if few := freedom < ENOUGH_FREEDOM:
+        notes.append(
+            f"The errors' variance has {freedom:.0f} effective degrees of freedom, so the "
+            "intervals allow for its skew. The z and p-values do not: read the intervals."
+        )
     return Fit(
         point,
-        partial(_sandwich, problem, point, curve, seed),
+        sandwich.covariance,
         notes,
         warnings + edge_warnings(lag, point),
         accuracy,
         {"reliability": float(reliability)},
         log_likelihood=partial(_corrected_log_likelihood, problem, point),
+        pivotal_deviations=sandwich.pivotal_deviations if few else None,
     )
 
 
@@ -154,64 +173,121 @@ def _corrected_log_likelihood(problem: LatentProblem, point: Point) -> tuple[flo
     return value + float(slopes @ problem.total @ slopes) / (2 * point.sigma2), error
 
 
-def _sandwich(
-    problem: LatentProblem, point: Point, curve: LogDetCurve, seed: int
-) -> tuple[Array, float]:
-    """Return Theorem 2's covariance, with Lemma 3's term if Delta is estimated.
+@dataclass(frozen=True)
+class _Sandwich:
+    """Theorem 2's covariance, with Lemma 3's term if Delta is estimated.
 
     The scores' variance is the sum of the units' outer products, as in the paper, plus a term that
     the paper omits from rho's entry: the covariance between units, tr(GG) - sum G_ii^2. Parameters
     are standardised as in `estimation.sandwich`.
     """
-    lag, sample, n = problem.lag, problem.measurement.sample, problem.lag.n
-    Q, U = np.linalg.qr(lag.X)
-    inverse = np.linalg.inv(U)
-    loading, slopes = inverse[problem.columns], point.beta[problem.columns] / point.sigma
-    r, regressors = lag.errors(point) / point.sigma, np.column_stack([lag.Wy / point.sigma, Q])
 
-    def corrections(covariances: Array) -> Array:
-        """Return what each error covariance adds to the scores for rho, beta and sigma2."""
-        cov_slopes = covariances @ slopes
-        return np.column_stack(
-            [np.zeros(len(cov_slopes)), cov_slopes @ loading, -cov_slopes @ slopes / 2]
+    problem: LatentProblem
+    point: Point
+    curve: LogDetCurve
+    seed: int
+
+    @cached_property
+    def _standardised(self) -> tuple[Array, Array, Array]:
+        """The residuals, the regressors [Wy, Q], and U's inverse, where X = Q U."""
+        lag, sigma = self.problem.lag, self.point.sigma
+        Q, U = np.linalg.qr(lag.X)
+        return (
+            lag.errors(self.point) / sigma,
+            np.column_stack([lag.Wy / sigma, Q]),
+            np.linalg.inv(U),
         )
 
-    # The per-unit scores, leaving out the term -G_ii in rho's.
-    scores = np.column_stack([regressors * r[:, None], (r**2 - 1) / 2])
-    scores += corrections(problem.covariances)
-    others = corrections(problem.influence * n * problem.measurement.multipliers.mean(axis=0))
-    if sample and sample.shifts is not None:
-        moved = (sample.shifts - sample.shifts.mean(axis=0)) / (len(sample.shifts) - 1)
-        proxied = np.broadcast_to(problem.measurement.scales, (n, len(slopes)))
-        effect = (proxied * slopes).T @ np.column_stack([regressors, r])
-        effect[:, 1:-1] -= (r @ proxied)[:, None] * loading
-        others += moved @ effect
-    # A unit's sample variance and mean are independent only under normality.
-    if sample and sample.by_unit:
-        scores, others = scores + others, others[:0]
+    @property
+    def _loading(self) -> Array:
+        return self._standardised[2][self.problem.columns]
 
-    trace, square = -float(curve(point.rho, 1)), -float(curve(point.rho, 2))
-    hessian = np.zeros((lag.p + 2,) * 2)
-    hessian[:-1, :-1] = regressors.T @ regressors
-    hessian[1:-1, 1:-1] -= loading.T @ problem.total @ loading
-    hessian[0, 0] += square
-    hessian[0, -1], hessian[-1, 0], hessian[-1, -1] = trace, trace, n / 2
-    if (with_lag := problem.measurement.with_lag) is not None:
-        scores[:, 0] += with_lag @ slopes / point.sigma
-        hessian[0, 1:-1] -= with_lag.sum(axis=0) @ loading / point.sigma
-    units = np.diag([1.0, *[0.0] * lag.p, point.sigma2])
-    units[1:-1, 1:-1] = point.sigma * inverse
-    influence = units @ np.linalg.inv(hessian)
-    unit_variance, sample_variance = scores.T @ scores, others.T @ others
+    @property
+    def _slopes(self) -> Array:
+        return self.point.beta[self.problem.columns] / self.point.sigma
 
-    def combine(traces: Traces) -> Array:
-        variance = unit_variance.copy()
-        variance[0] -= traces.crossed[0]
-        variance[:, 0] -= traces.crossed[0]
-        variance[0, 0] += square
-        return influence @ (variance * n / (n - lag.p - 1) + sample_variance) @ influence.T
+    @property
+    def _correction(self) -> Array:
+        """An error covariance times the slopes, times this, is what it adds to the scores."""
+        return np.column_stack([np.zeros(len(self._slopes)), self._loading, -self._slopes / 2])
 
-    multipliers = ScoreMatrices(lag, point)
-    return covariance_from_traces(
-        lambda Z: [multipliers.times("rho", Z)], scores, combine, seed, 0.004
-    )
+    @cached_property
+    def _scores(self) -> Array:
+        """The scores by unit, leaving out the term -G_ii in rho's."""
+        r, regressors, _ = self._standardised
+        scores = np.column_stack([regressors * r[:, None], (r**2 - 1) / 2])
+        scores += self.problem.covariances @ self._slopes @ self._correction
+        if (with_lag := self.problem.measurement.with_lag) is not None:
+            scores[:, 0] += with_lag @ self._slopes / self.point.sigma
+        return scores
+
+    @cached_property
+    def _shift_scores(self) -> Array:
+        """What each validation unit adds to the scores through the shift, or one row of zeros."""
+        (r, regressors, _), measurement = self._standardised, self.problem.measurement
+        if measurement.sample is None or (shifts := measurement.sample.shifts) is None:
+            return np.zeros((1, regressors.shape[1] + 1))
+        proxied = np.broadcast_to(measurement.scales, (len(r), measurement.d))
+        effect = (proxied * self._slopes).T @ np.column_stack([regressors, r])
+        effect[:, 1:-1] -= (r @ proxied)[:, None] * self._loading
+        return (shifts - shifts.mean(axis=0)) / (len(shifts) - 1) @ effect
+
+    @cached_property
+    def _influence(self) -> Array:
+        """The inverse Hessian, which takes the scores to the parameters in their own units."""
+        (_, regressors, inverse), loading = self._standardised, self._loading
+        lag, point = self.problem.lag, self.point
+        trace, square = -float(self.curve(point.rho, 1)), -float(self.curve(point.rho, 2))
+        hessian = np.zeros((lag.p + 2,) * 2)
+        hessian[:-1, :-1] = regressors.T @ regressors
+        hessian[1:-1, 1:-1] -= loading.T @ self.problem.total @ loading
+        hessian[0, 0] += square
+        hessian[0, -1], hessian[-1, 0], hessian[-1, -1] = trace, trace, lag.n / 2
+        if (with_lag := self.problem.measurement.with_lag) is not None:
+            hessian[0, 1:-1] -= with_lag.sum(axis=0) @ loading / point.sigma
+        units = np.diag([1.0, *[0.0] * lag.p, point.sigma2])
+        units[1:-1, 1:-1] = point.sigma * inverse
+        return units @ np.linalg.inv(hessian)
+
+    def _from_scores(self, scores: Array, others: Array) -> tuple[Array, float]:
+        """`scores` are by unit, and `others` are independent of those and of each other."""
+        lag, influence = self.problem.lag, self._influence
+        unit_variance, sample_variance = scores.T @ scores, others.T @ others
+        square, inflation = -float(self.curve(self.point.rho, 2)), lag.n / (lag.n - lag.p - 1)
+
+        def combine(traces: Traces) -> Array:
+            variance = unit_variance.copy()
+            variance[0] -= traces.crossed[0]
+            variance[:, 0] -= traces.crossed[0]
+            variance[0, 0] += square
+            return influence @ (variance * inflation + sample_variance) @ influence.T
+
+        multipliers = ScoreMatrices(lag, self.point)
+        return covariance_from_traces(
+            lambda Z: [multipliers.times("rho", Z)], scores, combine, self.seed, 0.004
+        )
+
+    def covariance(self) -> tuple[Array, float]:
+        problem, sample = self.problem, self.problem.measurement.sample
+        totals = problem.influence * problem.lag.n * problem.measurement.multipliers.mean(axis=0)
+        others = totals @ self._slopes @ self._correction + self._shift_scores
+        # A unit's sample variance and mean are independent only under normality.
+        if sample and sample.by_unit:
+            return self._from_scores(self._scores + others, others[:0])
+        return self._from_scores(self._scores, others)
+
+    def pivotal_deviations(self) -> Array | None:
+        problem, point, influence = self.problem, self.point, self._influence
+        assert problem.measurement.sample
+        shifts = self._shift_scores @ influence.T
+        pivot = Pivot(
+            problem.measurement.sample,
+            problem.measurement.multipliers.mean(axis=0),
+            np.array([point.rho, *point.beta, point.sigma2]),
+            np.array(problem.columns) + 1,
+            influence @ self._correction.T * problem.lag.n / point.sigma,
+            self._from_scores(self._scores, self._scores[:0])[0],
+            # The pivot allows for the sample's size itself, so the sandwich's inflation is undone.
+            shifts.T @ shifts * (1 - 1 / len(shifts)),
+        )
+        return pivot.deviations(np.random.default_rng(self.seed))
