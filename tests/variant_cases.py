@@ -6,10 +6,11 @@ from pymc.model.transform.conditioning import remove_value_transforms
 import bayesar as bs
 from bayesar.draws import by_variable
 from tests.cases import polynomial_data, simulate, weights_of_kind
-from tests.latent_cases import ERRORS, latent_data
+from tests.latent_cases import ERRORS, homophily_data, latent_data
 
 W, M = weights_of_kind("nearest", 7), weights_of_kind("row-standardised", 7)
 DATA, LATENT = simulate(W, 0.4, 0.3, M), latent_data(W)
+LINKED = homophily_data(60, [2, -1], blocks=[[0.9, 0.1], [0.1, 0.9], [0.25, 0.25]])
 VALIDATED = {"u": "u_true", "v": "v_true"}
 
 
@@ -32,6 +33,7 @@ MODELS = {
     "sarme by unit": _sarme(
         bs.KnownError(["u", "v"], cov=LATENT.sd.to_numpy()[:, None, None] * ERRORS)
     ),
+    "sarme homophily": lambda **more: bs.SARME("y ~ x", *LINKED, bs.Homophily(2), **more),
 }
 
 

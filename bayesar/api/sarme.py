@@ -6,7 +6,7 @@ from bayesar.api.model import Model
 from bayesar.errors import unknown
 from bayesar.inputs.prepare import Inputs
 from bayesar.variants.base import Reader
-from bayesar.variants.sarme.variant import MeasuredInputs, MeasurementError
+from bayesar.variants.sarme.variant import MeasuredInputs, MeasurementError, default_exposure
 
 _EXPOSURES = ("spatial", "independent")
 
@@ -16,8 +16,8 @@ class SARME(Model, variants={"normal": MeasurementError}):
 
     `errors` is a `KnownError`, `ErrorPrior`, `Replicates`, `Validation` or `Homophily`. In the
     posterior the true values are a regression on the exact covariates, plus a remainder that
-    `exposure` makes "spatial" or "independent". The other keywords are those of `SAR`, but for
-    `family`.
+    `exposure` makes "spatial" or "independent". The default is "spatial", except under `Homophily`.
+    The other keywords are those of `SAR`, but for `family`.
     """
 
     #: The `errors=` that the model was given. It is None for a model from a saved file.
@@ -29,9 +29,11 @@ class SARME(Model, variants={"normal": MeasurementError}):
         data: Any,
         W: Any,
         errors: Any = None,
-        exposure: str = "spatial",
+        exposure: str | None = None,
         **keywords: Any,
     ) -> None:
+        if exposure is None:
+            exposure = default_exposure(errors, keywords.get("priors"))
         if not isinstance(exposure, str) or exposure not in _EXPOSURES:
             raise unknown("exposure model", exposure, _EXPOSURES)
         self.errors, self._options = errors, {"exposure": exposure}

@@ -252,7 +252,7 @@ def _add_errors(add: Any) -> None:
     add(
         "--exposure",
         choices=["spatial", "independent"],
-        help="the true values' own model (spatial)",
+        help="the true values' own model (spatial; with --homophily, independent)",
     )
 
 

@@ -8,6 +8,12 @@ the covariance Psi, and their SDs are tau. The errors xi = measured - U have the
     h = measured - Z alpha = H + xi,        r = y - rho W y - X beta = e - xi'slopes,
 
 where X holds the measured values, and `slopes` are their coefficients.
+
+The likelihood takes H and xi to be independent of the links. Positions that are estimated from the
+links are not: Wy tells of the true ones, and has a covariance c with their errors, whose own
+covariance is E. But Wy - measured E^-1 c is uncorrelated with xi. So under homophily Z gains that
+adjusted lag as a column. Wy is then a combination of Z and the measured positions, and with one E
+for all units the likelihood implies the moments that `me_qmle` corrects for.
 """
 
 import re
@@ -56,9 +62,14 @@ class Exposure:
         R = r_factor([np.ones(self.lag.n), self.lag.X[:, others]])
         return [others[k - 1] for k in independent_columns(R)[1:]]
 
+    @property
+    def _lag_column(self) -> list[Array]:
+        """The column that Z gains under homophily, or none."""
+        return [] if (column := self.measurement.adjusted_lag) is None else [column]
+
     @cached_property
     def Z(self) -> Array:
-        exact = self.lag.X[:, self.exact]
+        exact = np.column_stack([self.lag.X[:, self.exact], *self._lag_column])
         return np.column_stack([np.ones(self.lag.n), exact - exact.mean(axis=0)])
 
     @cached_property
@@ -66,6 +77,7 @@ class Exposure:
         """The labels of each kind of parameter that SAR lacks, in their order."""
         names, sample = self.measurement.names, self.measurement.sample
         terms = [re.sub(r"^beta\[(.*)]$", r"\1", self.labels[j]) for j in self.exact]
+        terms += ["(Wy)"] * len(self._lag_column)
         pairs = [f"{a}:{b}" for a, b in combinations(names, 2)]
         members = {
             "kappa": names if self.spatial else [],
@@ -98,9 +110,12 @@ class Exposure:
 
     @cached_property
     def data(self) -> Array:
-        """[X, Wy, y, 1], and then `proxied` if there is a shift. h and r are combinations of it."""
+        """The columns that h and r are combinations of.
+
+        They are [X, Wy, y, 1], and then `proxied` if there is a shift, or the adjusted lag.
+        """
         proxied = [self.proxied] * bool(self.parts["shift"])
-        return np.column_stack([self.lag.Z, np.ones(self.lag.n), *proxied])
+        return np.column_stack([self.lag.Z, np.ones(self.lag.n), *proxied, *self._lag_column])
 
     @cached_property
     def mean_labels(self) -> list[str]:
@@ -112,8 +127,9 @@ class Exposure:
         """The slopes and the offset of `weights`, leaving out the products of slopes and shifts."""
         p, d, shifts = self.lag.p, self.measurement.d, len(self.parts["shift"])
         eye = np.eye(self.data.shape[1])
-        means = self.lag.X[:, self.exact].mean(axis=0)
-        Z = np.vstack([eye[p + 2], eye[self.exact] - np.outer(means, eye[p + 2])])
+        columns = self.exact + [-1] * len(self._lag_column)
+        means = self.data[:, columns].mean(axis=0)
+        Z = np.vstack([eye[p + 2], eye[columns] - np.outer(means, eye[p + 2])])
         offset, slopes = (
             eye[[*self.latent, p + 1]],
             np.zeros((len(self.mean_labels), d + 1, len(eye))),

@@ -44,7 +44,7 @@ class Sample:
 @dataclass(frozen=True)
 class Measurement:
     """Unit i's errors have the covariance known_i + outer(scales_i, scales_i) * Delta, where Delta
-    is unknown. `known` and `scales` have one row if it serves every unit."""
+    is unknown. `known` and `scales` have one row if it serves every unit, and one is all zero."""
 
     names: list[str]
     #: The covariates as the model is to see them (unit, d).
@@ -57,8 +57,17 @@ class Measurement:
     notes: list[str] = field(default_factory=list)
     #: The covariance of each unit's errors with its Wy (unit, d), where there is any.
     with_lag: Array | None = None
+    #: Wy less the combination of `observed` that leaves it uncorrelated with the errors, where
+    #: there is a `with_lag`. Files that were saved before the posterior used it have none.
+    adjusted_lag: Array | None = None
     #: What to try if the errors are too large for the covariates' own variance.
     advice: str = "Check that SDs were not given as variances, or the reverse"
+
+    def __post_init__(self) -> None:
+        # The densities add a root of each part, times one standard normal vector. That has the sum
+        # of the two covariances only if one of them is zero.
+        if self.known.any() and self.scales.any():
+            raise ValueError("The errors' covariance must be wholly known or wholly estimated.")
 
     @staticmethod
     def of_known(names: list[str], observed: Array, known: Array, *notes: str) -> "Measurement":

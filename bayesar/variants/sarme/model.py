@@ -5,7 +5,8 @@
     outcome            y = rho W y + X beta + e, with U in X,    e_i ~ Normal(0, sigma^2)
 
 The last two lines are the model of Paul and Nath (cited in `me_qmle`), and the first is bayesar's.
-Any one unit and covariate has either a known error or a share of Delta, and never both.
+A model has either known errors or Delta, and never both, so one `noise` serves for either.
+Under homophily Z has a column made from the observed Wy, which is held fixed: see `exposure`.
 
 Both `measured` and `y` are observed, and so is any sample of errors. Where it is cheap, U is
 integrated out, and `y` has its distribution given `measured`. Otherwise the standardised errors

@@ -42,6 +42,7 @@ def with_latents(
         measurement = _positions(inputs.weights["W"], inputs.y, errors.dim)
         if inputs.intercept is not None:
             measurement = _without_constant(measurement)
+        measurement = _with_adjusted_lag(measurement, inputs.weights["W"] @ inputs.y)
         inputs = _with_columns(inputs, measurement.names)
     elif isinstance(errors, ErrorSource):
         original = as_frame(data)
@@ -158,6 +159,13 @@ def _without_constant(positions: Measurement) -> Measurement:
     kept = Measurement.of_known(positions.names[:-1], *rest, *positions.notes, note)
     assert positions.with_lag is not None
     return replace(kept, with_lag=positions.with_lag @ turn, advice=positions.advice)
+
+
+def _with_adjusted_lag(positions: Measurement, Wy: Array) -> Measurement:
+    """Take from Wy the combination of the positions that has its covariance with their errors."""
+    assert positions.with_lag is not None
+    slopes = np.linalg.lstsq(positions.known.mean(axis=0), positions.with_lag.mean(axis=0))[0]
+    return replace(positions, adjusted_lag=Wy - positions.observed @ slopes)
 
 
 def _with_columns(inputs: Inputs, names: list[str]) -> Inputs:

@@ -1,8 +1,7 @@
 """SARME: the lag model in which some covariates are measured with error."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,7 +10,7 @@ import numpy as np
 from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.draws import Draws, count_of, thinned
 from bayesar.errors import InputError
-from bayesar.estimation.problem import Point
+from bayesar.estimation.problem import Fit, Point
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import LogDetEngine
@@ -25,22 +24,45 @@ from bayesar.variants.gaussian.qmle import fit_qmle
 from bayesar.variants.gaussian.variant import Gaussian
 from bayesar.variants.sarme.density import SampledLikelihood
 from bayesar.variants.sarme.exposure import Exposure
-from bayesar.variants.sarme.me_qmle import LatentProblem, fit_me_qmle, fit_uncorrected
+from bayesar.variants.sarme.me_qmle import (
+    LARGE_POSITION_ERRORS,
+    LatentProblem,
+    fit_me_qmle,
+    fit_uncorrected,
+)
 from bayesar.variants.sarme.measurement import Measurement, Sample
 from bayesar.variants.sarme.modes import find_mode, integrated_likelihood
 from bayesar.variants.sarme.outcome import outcome_given_measurements
 from bayesar.variants.sarme.prior import error_estimate, with_exposure
 from bayesar.variants.sarme.reading import Homophily, with_latents
+from bayesar.variants.sarme.small_sample import effective_freedom
 from bayesar.variants.sarme.true_covariates import latent_moments
 
 if TYPE_CHECKING:
     from bayesar.backend.priors import ModelParts
 
-_SHARED_LINKS = (
-    "This posterior takes the positions' errors as independent of Wy, though both come from the "
-    "same links. That can bias rho downwards. Compare it with 'me_qmle', which allows for it."
+_SPATIAL_POSITIONS = (
+    "A spatial exposure takes the positions' errors for signal, since the positions are "
+    "eigenvectors of the same links. That can bias rho. Use exposure='independent'."
 )
+_SAVED_WITHOUT_LAG = (
+    "This model is from a file of an earlier release, whose posterior takes the positions' errors "
+    "as independent of Wy. That can bias rho. Build the model again from the data."
+)
+_FEW_ERRORS_SEEN = (
+    "Few replicates or validation units tell of errors that are large, so the priors matter. The "
+    "defaults lean towards large errors and large slopes, whose intervals then cover about 90% of "
+    "the time. Compare the intervals of 'me_qmle', or give error_sd a prior."
+)
+#: That is the case below both these degrees of freedom and this reliability.
+_LITTLE_FREEDOM, _LOW_RELIABILITY = 30, 0.8
 _LATENT_ENTRIES = 3_000_000  # Units times draws, in `latent`.
+
+
+def default_exposure(errors: Any, priors: Any) -> str:
+    """Positions in a network are independent, unless the user gives their kappa a prior."""
+    has_kappa = isinstance(priors, Mapping) and any(str(k).startswith("kappa") for k in priors)
+    return "independent" if isinstance(errors, Homophily) and not has_kappa else "spatial"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +91,10 @@ class MeasurementError(Variant):
 
     def _exposure_of(self, measurement: Measurement) -> Exposure:
         spatial = self.options["exposure"] == "spatial"
+        if measurement.adjusted_lag is not None:
+            # A node's error covariance is a function of its position. Weighting by it would bias
+            # rho unless the positions were normal, so every node is given the mean.
+            measurement = replace(measurement, known=measurement.known.mean(axis=0)[None])
         return Exposure(self.problem, self.inputs.labels, measurement, spatial)
 
     @cached_property
@@ -86,7 +112,7 @@ class MeasurementError(Variant):
 
     @cached_property
     def estimator_data(self) -> LatentProblem:
-        measurement, latent = self.exposure.measurement, self.exposure.latent
+        measurement, latent = self.inputs.measurement.without_exact(), self.exposure.latent
         return LatentProblem(self.problem, measurement, latent, *error_estimate(measurement))
 
     @property
@@ -125,19 +151,41 @@ class MeasurementError(Variant):
         return SampledLikelihood(engines, self.exposure)
 
     @property
+    def _defaults_inflate_slopes(self) -> bool:
+        """Flat priors on the slope, tau and sigma weight Delta by 1 / (tau^3 sigma)."""
+        sample = self.exposure.measurement.sample
+        if sample is None or effective_freedom(sample).min() >= _LITTLE_FREEDOM:
+            return False
+        if any(label.startswith("error_sd") for label in self.user_priors):
+            return False
+        return self._corrected is None or self._corrected.details["reliability"] < _LOW_RELIABILITY
+
+    @property
     def posterior_warnings(self) -> list[str]:
-        return [] if self.exposure.measurement.with_lag is None else [_SHARED_LINKS]
+        measurement = self.exposure.measurement
+        if measurement.with_lag is None:
+            return [_FEW_ERRORS_SEEN] * self._defaults_inflate_slopes
+        if measurement.adjusted_lag is None:
+            return [_SAVED_WITHOUT_LAG]
+        large = self._corrected is None or LARGE_POSITION_ERRORS in self._corrected.warnings
+        return [_SPATIAL_POSITIONS] * self.exposure.spatial + [LARGE_POSITION_ERRORS] * large
 
     @cached_property
     def sampler(self) -> Sampler:
         return self._as_sar.sampler if self._as_sar else super().sampler
 
     @cached_property
+    def _corrected(self) -> Fit | None:
+        """The corrected QMLE, if it exists."""
+        try:
+            return fit_me_qmle(self.estimator_data)
+        except InputError:
+            return None
+
+    @cached_property
     def _start(self) -> tuple[str, Point]:
-        with suppress(InputError):  # The correction may not exist.
-            fit = fit_me_qmle(self.estimator_data)
-            if fit.details["reliability"] > 0.1:
-                return "me_qmle", fit.point
+        if (fit := self._corrected) and fit.details["reliability"] > 0.1:
+            return "me_qmle", fit.point
         return "qmle", fit_qmle(self.problem).point
 
     def find_modes(self, density: LogPosterior) -> list[Mode]:
