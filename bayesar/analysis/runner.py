@@ -7,8 +7,9 @@ from a temporary file. One that can see neither is sent them with each part.
 import pickle
 import tempfile
 import threading
+import warnings
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -84,7 +85,7 @@ def _finished(
         yield from ((key, attempt(work, item)) for key, item in items.items())
         return
     with ExitStack() as stack:
-        submit, pending = _submitter(work, executor, stack), dict[Future, tuple[str, bool]]()
+        submit, pending = _submitter(work, executor, stack), dict[Future, str]()
         stack.callback(lambda: [future.cancel() for future in pending])
 
         def start(key: str, with_work: bool) -> None:
@@ -93,17 +94,15 @@ def _finished(
             except Exception as error:  # The pool is broken, or the item cannot be sent.
                 future = Future()
                 future.set_exception(error)
-            pending[future] = key, with_work
+            pending[future] = key
 
         for key in items:
             start(key, False)
         while pending:
             for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                key, had_work = pending.pop(future)
+                key = pending.pop(future)
                 try:
                     result = future.result()
-                except CancelledError as error:  # Dask lost the last worker that held the work.
-                    result = failure(error) if had_work else None
                 except Exception as error:
                     result = failure(error)
                 if result is None:
@@ -122,7 +121,10 @@ def _submitter(work: Work, executor: Any, stack: ExitStack) -> Callable[[Any, bo
     client = getattr(executor, "_client", None)
     token, packed = uuid4().hex, cloudpickle.dumps(work)
     if client is not None and hasattr(client, "scatter"):
-        source = client.scatter([packed], hash=False, broadcast=True)[0]
+        # If its workers die, Dask can make a task's result again. Scattered data would be lost.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            source = client.submit(bytes, packed, pure=False)
     else:
         source = str(Path(stack.enter_context(tempfile.TemporaryDirectory())) / token)
         Path(source).write_bytes(packed)
