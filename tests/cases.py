@@ -1,6 +1,7 @@
 """Data for the tests, and dense computations that share no code with the package."""
 
 import json
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -22,7 +23,10 @@ def dataset(name):
 
 
 def model_of(name, cls=bs.SAR, **keywords):
-    return cls(ANSWERS[name]["formula"], *dataset(name), **keywords)
+    with warnings.catch_warnings():
+        if name == "elect80":  # The peers' answers leave out its row sums, which SARAR calls for.
+            warnings.filterwarnings("ignore", "The rows of W have different sums")
+        return cls(ANSWERS[name]["formula"], *dataset(name), **keywords)
 
 
 def standardise(A):

@@ -22,7 +22,7 @@ from bayesar.results.saving import read_saved
 from bayesar.results.tables import as_html, noted, tail
 from bayesar.sampling.request import Request
 from bayesar.variants.base import Reader, Variant
-from bayesar.variants.gaussian.row_sum_check import row_sum_warnings
+from bayesar.variants.row_sum_check import row_sum_warnings
 
 _BY_SAVED_NAME: dict[str, type["Model"]] = {}
 
@@ -126,7 +126,7 @@ class Model:
             inputs = self._read(data, read)
             kind = _variant_for(self, family, inputs)
             self.variant = kind.of(inputs, self.spatial, logdet, options, priors)
-            for message in row_sum_warnings(self.variant.problem, inputs.labels):
+            for message in row_sum_warnings(self.variant):
                 inputs.notes.append(message)
                 warn(message)
 

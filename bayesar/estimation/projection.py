@@ -83,11 +83,18 @@ class MissingOutcomes:
 
     @cached_property
     def _data(self) -> tuple[Array, Array | None]:
-        Z, M = self.problem.Z, self.problem.M
+        """[X, Wy, y] and its lag, with rough draws in place of the missing outcomes.
+
+        Any values would do. These keep the errors small, and the columns clear of collinearity.
+        """
+        X, y, seen = self.problem.X, self.problem.y, self.problem.observed
+        residuals = y - X @ np.linalg.lstsq(X[seen], y[seen])[0]
+        noise = np.random.default_rng(0).normal(0, residuals[seen].std(), len(self.units))
+        Z, M = self.completed(noise - residuals[self.units]).Z, self.problem.M
         return Z, None if M is None else M @ Z
 
     def filtered(self, spatial: tuple[float, ...]) -> Array:
-        """Return (I - lam M) [X, Wy, y], with the values that stand in for the missing outcomes."""
+        """Return (I - lam M) [X, Wy, y], which is to be projected off B_m."""
         Z, MZ = self._data
         return Z if MZ is None else Z - spatial[-1] * MZ
 

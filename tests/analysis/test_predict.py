@@ -1,3 +1,6 @@
+import json
+
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,8 +81,13 @@ def test_transforms_factors_and_lags_are_as_in_the_fit_and_survive_a_file(columb
     post.save(tmp_path / "fit.nc")
     loaded = bs.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict(table, W), found)
+    fewer = hidden(table, table.index == 1, "CRIME")
+    pd.testing.assert_frame_equal(loaded.predict(fewer, W), post.predict(fewer, W))
+    with h5py.File(tmp_path / "fit.nc", "a") as file:  # A file of format 1 holds no table.
+        file.attrs["about"] = json.dumps(json.loads(file.attrs["about"]) | {"table": None})
+    pd.testing.assert_frame_equal(bs.load(tmp_path / "fit.nc").predict(table, W), found)
     with pytest.raises(bs.InputError, match="learnt again"):
-        loaded.predict(hidden(table, table.index == 1, "CRIME"), W)
+        bs.load(tmp_path / "fit.nc").predict(fewer, W)
 
 
 def test_a_files_own_code_runs_only_when_trusted(columbus, tmp_path):
@@ -97,7 +105,7 @@ def test_what_cannot_be_predicted(columbus):
     post = fit("CRIME ~ INC + area", table, W)
     for arguments, words in [
         ((data, W), "missing for no unit"),
-        ((table.assign(CRIME=np.nan), W), "missing for every unit"),
+        ((table,), "a table and its weights"),
         ((table.drop(columns="INC"), W), "Unknown column 'INC'"),
         ((table.assign(area=table.area.mask(table.index == 0, "d")), W), "never saw"),
         ((table, 0.5 * W.sparse), "summed to one in the fit"),

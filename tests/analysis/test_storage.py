@@ -10,11 +10,16 @@ import pymc as pm
 import pytest
 
 import bayesar as bs
+from bayesar.analysis import storage
 from tests.analysis_cases import GAUSSIAN, Case
 from tests.cases import FORMULA, ROOT, dataset, model_of
 
 SAVED = ROOT / "tests/saved"
-FIGURES = json.loads((SAVED / "posteriors_1.json").read_text())
+FIGURES = {
+    f"{name}_{version}": figures
+    for version in (1, 2)
+    for name, figures in json.loads((SAVED / f"posteriors_{version}.json").read_text()).items()
+}
 
 
 @pytest.fixture(scope="module")
@@ -41,13 +46,30 @@ def test_every_variant_comes_back_whole(name, tmp_path):
 
 @pytest.mark.parametrize("name", FIGURES)
 @pytest.mark.filterwarnings("ignore:LOO is unreliable")
-def test_files_of_format_1_give_what_they_gave_when_they_were_written(name):
-    post, then = bs.load(SAVED / f"{name}_1.nc"), FIGURES[name]
+def test_files_of_every_format_give_what_they_gave_when_they_were_written(name):
+    post, then = bs.load(SAVED / f"{name}.nc"), FIGURES[name]
     assert repr(post.model) == then["model"]
     assert post.summary()["mean"].to_dict() == pytest.approx(then["means"])
     assert post.impacts()["mean"].tolist() == pytest.approx(then["impacts"])
     if "elpd" in then:
         assert post.loo().elpd == pytest.approx(then["elpd"], abs=1e-3)
+    if "evidence" in then:
+        assert post.log_evidence() == pytest.approx(then["evidence"], abs=1e-3)
+        assert post.impacts(by="variable")["mean"].tolist() == pytest.approx(
+            then["by_variable"], 1e-4
+        )
+
+
+def test_a_file_of_format_1_keeps_the_default_priors_that_it_was_sampled_under(tmp_path):
+    model = bs.SAR("CRIME ~ 0 + C(CP) + INC", *dataset("columbus"))
+    model.sample(seed=0, sampler="direct").save(path := tmp_path / "fit.nc")
+    with h5py.File(path, "a") as file:
+        about = json.loads(file.attrs["about"])
+        del about["reading"]["has_format_1_priors"]
+        file.attrs["about"], file.attrs["format_version"] = json.dumps(about), np.int64(1)
+    bs.load(path).save(path)
+    size = np.sqrt(np.mean(dataset("columbus")[0].CRIME ** 2))
+    assert bs.load(path).model.variant.prior["sigma"].prior.values == pytest.approx((2.5 * size,))
 
 
 def test_arviz_alone_reads_it(post, path):
@@ -120,7 +142,7 @@ def test_truncated_damaged_foreign_and_newer_files(post, path):
             bs.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = np.int64(2)
+        file.attrs["format_version"] = np.int64(storage.VERSION + 1)
     with pytest.raises(bs.InputError, match="newer bayesar"):
         bs.load(path)
     post.idata.to_netcdf(str(path), engine="h5netcdf")

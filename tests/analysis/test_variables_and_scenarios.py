@@ -95,7 +95,7 @@ def test_terms_with_no_mean_slope_say_so():
 
 @pytest.mark.parametrize("family", ["normal", "t"])
 def test_another_region_with_no_outcomes(family, tmp_path):
-    model = bs.SAR("np.log(y + 9) ~ scale(age) + g + x", DATA, W, durbin=["x"], family=family)
+    model = bs.SAR("np.arcsinh(y / 9) ~ scale(age) + g + x", DATA, W, durbin=["x"], family=family)
     post, links = model.sample(seed=0, sampler="metropolis"), weights_of_kind("distances", 5)
     region = DATA[DATA.g != "a"][:25].drop(columns="y").reset_index(drop=True)
     scaled = (region.age - DATA.age.mean()) / DATA.age.std()

@@ -80,7 +80,8 @@ def test_the_estimate_is_the_dense_maximum_with_its_observed_information(kind, g
         )
 
     zero = np.zeros(len(root))
-    assert found.llf == pytest.approx(dense(zero)[0], abs=1e-5)
+    # The table aims at 1e-6 with one spatial parameter, and at 1e-4 with two.
+    assert found.llf == pytest.approx(dense(zero)[0], abs=1e-4 if kind == "sarar" else 1e-6)
     assert jacobian(dense, zero, 1e-3)[0] == pytest.approx(zero, abs=1e-3)
     hessian = jacobian(lambda z: jacobian(dense, z, 1e-3)[0], zero, 1e-3)
     assert -hessian == pytest.approx(np.eye(len(root)), abs=5e-3)

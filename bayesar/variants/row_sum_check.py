@@ -1,0 +1,121 @@
+"""Whether leaving the row sums of W out of X misleads, as `inputs.row_sums` explains that it can.
+
+The model is fitted with and without them. There is a warning if their coefficient is significant,
+and they also move a parameter by more than its standard error. That test has little power where a
+variable is far from zero, since leaving them out then holds its lag's coefficient near zero. So
+there is also a warning if such a coefficient is near zero with a far smaller standard error.
+
+A rough normal QMLE takes a first look, with half the thresholds. On most data it is the only one.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesar.errors import InputError, collected_warnings
+from bayesar.estimation.concentrated import ConcentratedLikelihood
+from bayesar.estimation.observed import ObservedConcentrated, ObservedTable
+from bayesar.inputs.row_sums import LABEL, lacks_row_sums, rows_have_one_sum, with_row_sums
+from bayesar.linalg import Array
+from bayesar.variants.base import Variant
+
+#: The upper 0.5% point of chi-squared with one degree of freedom.
+_CRITICAL_VALUE = 7.88
+_LEAST_SHIFT = 1.0
+_SE_RATIO = 2.0
+_MOST_SHOWN = 3
+
+#: Returns the spatial parameters and then the coefficients, and their standard errors.
+_Fitter = Callable[[Variant], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Two fits, each with the columns `value` and `se`. Only the second has the row sums."""
+
+    without: pd.DataFrame
+    added: pd.DataFrame
+
+    @staticmethod
+    def of(fit: _Fitter, *variants: Variant) -> "_Comparison":
+        labels = ([*own.problem.engines, *own.inputs.labels] for own in variants)
+        pairs = zip(map(fit, variants), labels, strict=True)
+        return _Comparison(*(pd.DataFrame(np.transpose(v), k, ["value", "se"]) for v, k in pairs))
+
+    @property
+    def z(self) -> float:
+        return float(self.added.value[LABEL] / self.added.se[LABEL])
+
+    def misled(self, share: float) -> list[str]:
+        """Return the labels that call for a warning, at this share of the thresholds."""
+        own = self.without.drop("beta[Intercept]", errors="ignore")
+        other, is_lag = self.added.loc[own.index], own.index.str.match(r"rho|gamma\[")
+        held = (other.se > share * _SE_RATIO * own.se) & (share * own.value.abs() < other.se)
+        moved = (other.value - own.value).abs() > share * _LEAST_SHIFT * own.se
+        return list(own.index[held & is_lag | moved & (self.z**2 > share * _CRITICAL_VALUE)])
+
+
+def row_sum_warnings(variant: Variant) -> list[str]:
+    inputs, spatial, W = variant.inputs, tuple(variant.problem.engines), variant.inputs.weights["W"]
+    has_lags = "rho" in spatial or any(label.startswith("gamma[") for label in inputs.labels)
+    room = variant.problem.n_observed > len(inputs.labels) + len(spatial) + 2
+    if not (has_lags and room) or LABEL in inputs.labels:
+        return []
+    if not lacks_row_sums(inputs.X, W, inputs.intercept, inputs.observed):
+        return []
+    X, labels = with_row_sums(inputs.X, inputs.labels, W)
+    found = None
+    # If the model's own estimate does not exist, the first look stands.
+    with suppress(InputError, np.linalg.LinAlgError), collected_warnings():
+        wider = replace(inputs, X=X, labels=labels)
+        both = variant, variant.of(wider, spatial, variant.logdet, variant.options, "flat")
+        found = _Comparison.of(_rough_fit, *both)
+        if found.misled(0.5):
+            found = _Comparison.of(_own_fit, *both)
+    if found is None or not (misled := found.misled(1.0)):
+        return []
+
+    before, after = found.without, found.added
+    figures = [
+        f"{k} from {before.value[k]:.3g} to {after.value[k]:.3g} (its standard error from "
+        f"{before.se[k]:.2g} to {after.se[k]:.2g})"
+        for k in sorted(misled, key=lambda label: label.startswith("beta["))[:_MOST_SHOWN]
+    ]
+    cause = "The rows of W have different sums, as with islands or unstandardised weights"
+    way_out = "Add them with row_sums=True."
+    if rows_have_one_sum(W):
+        cause, way_out = "The model has no intercept", "Add one, as row_sums=True would."
+    return [
+        f"{cause}, so the results depend on the origin of the variables. As a covariate, the row "
+        f"sums of W have z = {found.z:.1f}, and move the estimate of {', and '.join(figures)}. "
+        f"{way_out}"
+    ]
+
+
+def _own_fit(variant: Variant) -> tuple[Array, Array]:
+    spatial = tuple(variant.problem.engines)
+    fit = next(iter(variant.estimators(spatial).values()))(variant.estimator_data)
+    values = np.append(fit.point.spatial(spatial), fit.point.beta)
+    return values, np.sqrt(np.abs(np.diag(fit.covariance()[0])[: len(values)]))
+
+
+def _rough_fit(variant: Variant) -> tuple[Array, Array]:
+    problem = variant.problem
+    curves = {name: own.curve(own.first_plan()) for name, own in problem.engines.items()}
+    likelihood = ConcentratedLikelihood(problem, curves)
+    if problem.missing is None:
+        best = likelihood.maxima()[0]
+        point, R = problem.point(best.rho, best.lam), problem.compressed.filtered(best.lam)
+    else:
+        likelihood = ObservedConcentrated(
+            problem, curves, table=(table := ObservedTable.of(problem))
+        )
+        best = likelihood.maxima()[0]
+        point, R = table.point(best.rho, best.lam), table(best.rho, best.lam)[0]
+    spatial, inverse = likelihood.spread(best), np.linalg.inv(R[:-2, :-2])
+    through_rho = inverse @ R[:-2, -2] * spatial[0]
+    errors = np.hypot(point.sigma * np.linalg.norm(inverse, axis=1), through_rho)
+    return np.append(point.spatial(problem.engines), point.beta), np.append(spatial, errors)
