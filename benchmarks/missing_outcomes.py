@@ -26,9 +26,15 @@ SETTINGS = [
     *(("SAR", *pattern, ["drop", "qmle", "posterior"]) for pattern in PATTERNS),
     *(("SEM, Durbin", *pattern, ["qmle"]) for pattern in PATTERNS),
     ("SARAR", "random", 0.3, ["qmle"]),
-    ("SARAR", "block", 0.6, ["qmle"]),
-    ("SAR, t errors", "random", 0.3, ["qmle"]),
 ]
+T_ERRORS = ("SAR, t errors", "random", 0.3, ["qmle"])
+#: The settings that covered least, each with the number of further data sets that it is run on.
+AGAIN = [
+    ("SEM, Durbin", "random", 0.3, ["qmle"], 800),
+    ("SAR", "random", 0.6, ["qmle"], 600),
+    ("SAR", "block", 0.6, ["qmle"], 600),
+]
+COLUMNS = ["model", "missing", "fit", "rho", "lam", "beta[x]", "sigma2"]
 
 
 def gaps(how, share, n, rng):
@@ -85,7 +91,10 @@ def main():
     arguments = parser.parse_args()
     rng, sets = np.random.default_rng(0), arguments.sets
     costs = [in_new_process(cost, how, "auto") for how in ("random", "block")]
-    table = pd.DataFrame([row for own in SETTINGS for row in coverage(*own, sets, rng)])
+    rows = [row for own in SETTINGS for row in coverage(*own, sets, rng)]
+    rows += coverage(*T_ERRORS, sets, np.random.default_rng(1))
+    rng = np.random.default_rng(7)
+    again = [row for own in AGAIN for row in coverage(*own, rng)]
     publish(
         "missing_outcomes",
         "Missing outcomes",
@@ -94,7 +103,9 @@ def main():
         "slope and sigma are 1. rho or lam is 0.8; in SARAR both are 0.5, and M is the queen "
         "lattice. The t errors have 4 degrees of freedom. A block is the lattice's first rows. "
         '"drop" is the QMLE with `missing="drop"`, and the other fits have `missing="integrate"`.',
-        table[["model", "missing", "fit", "rho", "lam", "beta[x]", "sigma2"]],
+        pd.DataFrame(rows)[COLUMNS],
+        "Among so many cells some are low by chance, so the lowest are run on further data sets.",
+        pd.DataFrame(again)[[*COLUMNS, "data sets"]],
         "The default posterior of SAR on 99,856 units with rho = 0.5, from the table to the draws, "
         "in a new process. F is one SuperLU factorisation of I - 0.5 W, and shift is the bound on "
         "what approximations can move, in posterior SDs.",

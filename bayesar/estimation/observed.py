@@ -32,7 +32,7 @@ from bayesar.linalg.qr import r_factor
 TOLERANCE = 0.005
 _TASK = "Integrating out the missing outcomes"
 #: The box, in t, reaches this many SDs from the mean, and is at least and at most this wide.
-_SDS, _LEAST_HALF_WIDTH, _FURTHEST = 6, 0.1, 7.0
+_SDS, _LEAST_HALF_WIDTH, _FURTHEST = 4, 0.1, 7.0
 _TAIL = 1e-4
 _SMALL = 2000
 _CHEAP_WORK = 250_000  # Factorisations times units.

@@ -12,7 +12,7 @@ from scipy import sparse
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.formula import Design, as_frame, build, parse
 from bayesar.inputs.prepare import units_of
-from bayesar.inputs.row_sums import lacks_row_sums
+from bayesar.inputs.row_sums import lacks_row_sums, rows_have_one_sum
 from bayesar.inputs.weights.align import aligned_weights
 from bayesar.inputs.weights.matching import read_for_table
 from bayesar.inputs.weights.numbering import Evidence
@@ -104,7 +104,7 @@ def _halo(frame: pd.DataFrame, halo: Any) -> Array:
 def warn_if_row_sums_dominate(piece: Piece) -> None:
     """Warn if most of what the data say of rho comes from the row sums of W, given X."""
     X, y, W, own = piece.design.X, piece.design.y, piece.W, piece.own
-    if not lacks_row_sums(X, W, piece.design.intercept, own):
+    if rows_have_one_sum(W[own]) or not lacks_row_sums(X, W, piece.design.intercept, own):
         return
     R = r_factor([X[own], W.sum(axis=1)[own], (W @ y)[own]])
     if abs(R[-2, -1]) > abs(R[-1, -1]):

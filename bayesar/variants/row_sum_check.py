@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesar.errors import InputError, collected_warnings
 from bayesar.estimation.concentrated import ConcentratedLikelihood
@@ -22,10 +23,11 @@ from bayesar.inputs.row_sums import LABEL, lacks_row_sums, rows_have_one_sum, wi
 from bayesar.linalg import Array
 from bayesar.variants.base import Variant
 
-#: The upper 0.5% point of chi-squared with one degree of freedom.
-_CRITICAL_VALUE = 7.88
+_LEVEL = 0.005
 _LEAST_SHIFT = 1.0
-_SE_RATIO = 2.0
+#: A coefficient near zero is held there if its SE is this many times smaller without the row sums.
+#: The second ratio is enough if they are significant at the looser level.
+_SE_RATIO, _LOOSER_RATIO, _LOOSER_LEVEL = 3.0, 1.5, 0.05
 _MOST_SHOWN = 3
 
 #: Returns the spatial parameters and then the coefficients, and their standard errors.
@@ -38,24 +40,32 @@ class _Comparison:
 
     without: pd.DataFrame
     added: pd.DataFrame
+    n: int
 
     @staticmethod
     def of(fit: _Fitter, *variants: Variant) -> "_Comparison":
         labels = ([*own.problem.engines, *own.inputs.labels] for own in variants)
         pairs = zip(map(fit, variants), labels, strict=True)
-        return _Comparison(*(pd.DataFrame(np.transpose(v), k, ["value", "se"]) for v, k in pairs))
+        without, added = (pd.DataFrame(np.transpose(v), k, ["value", "se"]) for v, k in pairs)
+        return _Comparison(without, added, variants[0].problem.n_observed)
 
     @property
     def z(self) -> float:
         return float(self.added.value[LABEL] / self.added.se[LABEL])
 
+    def _is_significant(self, level: float, share: float) -> bool:
+        """Test by Student's t, with the variance's divisor changed from n to the freedom left."""
+        freedom = self.n - len(self.added)
+        return self.z**2 * freedom / self.n > share * special.stdtrit(freedom, level / 2) ** 2
+
     def misled(self, share: float) -> list[str]:
         """Return the labels that call for a warning, at this share of the thresholds."""
         own = self.without.drop("beta[Intercept]", errors="ignore")
         other, is_lag = self.added.loc[own.index], own.index.str.match(r"rho|gamma\[")
-        held = (other.se > share * _SE_RATIO * own.se) & (share * own.value.abs() < other.se)
+        ratio = _LOOSER_RATIO if self._is_significant(_LOOSER_LEVEL, share) else _SE_RATIO
+        held = (other.se > share * ratio * own.se) & (share * own.value.abs() < other.se)
         moved = (other.value - own.value).abs() > share * _LEAST_SHIFT * own.se
-        return list(own.index[held & is_lag | moved & (self.z**2 > share * _CRITICAL_VALUE)])
+        return list(own.index[held & is_lag | moved & self._is_significant(_LEVEL, share)])
 
 
 def row_sum_warnings(variant: Variant) -> list[str]:
@@ -64,7 +74,8 @@ def row_sum_warnings(variant: Variant) -> list[str]:
     room = variant.problem.n_observed > len(inputs.labels) + len(spatial) + 2
     if not (has_lags and room) or LABEL in inputs.labels:
         return []
-    if not lacks_row_sums(inputs.X, W, inputs.intercept, inputs.observed):
+    # Equal sums only stand for an intercept, and a model that has none has chosen its origins.
+    if rows_have_one_sum(W) or not lacks_row_sums(inputs.X, W, inputs.intercept, inputs.observed):
         return []
     X, labels = with_row_sums(inputs.X, inputs.labels, W)
     found = None
@@ -84,14 +95,11 @@ def row_sum_warnings(variant: Variant) -> list[str]:
         f"{before.se[k]:.2g} to {after.se[k]:.2g})"
         for k in sorted(misled, key=lambda label: label.startswith("beta["))[:_MOST_SHOWN]
     ]
-    cause = "The rows of W have different sums, as with islands or unstandardised weights"
-    way_out = "Add them with row_sums=True."
-    if rows_have_one_sum(W):
-        cause, way_out = "The model has no intercept", "Add one, as row_sums=True would."
     return [
-        f"{cause}, so the results depend on the origin of the variables. As a covariate, the row "
-        f"sums of W have z = {found.z:.1f}, and move the estimate of {', and '.join(figures)}. "
-        f"{way_out}"
+        "The rows of W have different sums, as with islands or unstandardised weights, so the "
+        "results depend on the origin of the variables. As a covariate, the row sums have "
+        f"z = {found.z:.1f}, and move the estimate of {', and '.join(figures)}. Add them with "
+        "row_sums=True."
     ]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,9 +31,10 @@ _Fitted = tuple[Proposal, dict[int, WeightedPoints]]
 
 
 def _fit_proposal(
-    regression: Regression, curves: dict[str, LogDetCurve]
-) -> tuple[_Fitted, dict[str, WeightedPoints]]:
+    regression: Regression, listed: list[LogDetCurve]
+) -> tuple[_Fitted, list[WeightedPoints]]:
     """Also return where each log-determinant must be accurate."""
+    curves = dict(zip(regression.problem.engines, listed, strict=True))
     grid, tilted = (
         MarginalGrid(regression, curves, regression.normal_priors),
         dict[int, WeightedPoints](),
@@ -42,13 +43,14 @@ def _fit_proposal(
         priors, tilted = approximate_priors(grid)
         grid = MarginalGrid(regression, curves, priors)
     proposal = Proposal.around(grid)
-    masses = {name: proposal.marginal(name) for name in curves}
+    masses = [proposal.marginal(name) for name in curves]
     if len(curves) == 2 and any(curve.method != "eigen" for curve in curves.values()):
         # A rough log-determinant could make a second mode too low for the grid to keep.
         likelihood = regression.concentrated(curves)
-        maxima = regions_near_maxima(likelihood, likelihood.maxima(), list(curves.values()))
-        pairs = zip(masses.items(), maxima, strict=True)
-        masses = {k: WeightedPoints.mixture([own, near], [1, 0.2]) for (k, own), near in pairs}
+        maxima = regions_near_maxima(likelihood, likelihood.maxima(), listed)
+        masses = [
+            WeightedPoints.mixture(pair, [1, 0.2]) for pair in zip(masses, maxima, strict=True)
+        ]
     return (proposal, tilted), masses
 
 
@@ -62,16 +64,12 @@ class GridSampler:
     def _fitted(self) -> _Fitted:
         """The proposal, and rough posteriors of the coefficients whose priors are not normal."""
         regression, engines = self.regression, self.regression.problem.engines
-
-        def fit(listed: list[LogDetCurve]) -> tuple[_Fitted, list[WeightedPoints]]:
-            nonlocal regression
-            while True:
-                fitted, masses = _fit_proposal(regression, dict(zip(engines, listed, strict=True)))
-                if (better := regression.refined(masses)) is regression:
-                    return fitted, list(masses.values())
-                regression = better
-
-        return refine(list(engines.values()), fit)[0]
+        while True:
+            fitted = refine(list(engines.values()), partial(_fit_proposal, regression))[0]
+            better = regression.refined({name: fitted[0].marginal(name) for name in engines})
+            if better is regression:
+                return fitted
+            regression = better
 
     @property
     def proposal(self) -> Proposal:

@@ -6,7 +6,7 @@ whenever outcomes are missing at random (Kenward and Molenberghs, 1998).
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -116,20 +116,23 @@ def observed_information(gradient: Callable[[Array], Array], x: Array, root: Arr
 
 
 def _search(problem: Problem) -> ObservedMaximum:
-    table = ObservedTable.of(problem)
+    """Refine the log-determinants before the table, since a rough one can give a false maximum."""
 
-    def search(listed: list[LogDetCurve]) -> tuple[ObservedMaximum, list[WeightedPoints]]:
-        nonlocal table
+    def search(
+        table: ObservedTable, listed: list[LogDetCurve]
+    ) -> tuple[ObservedMaximum, list[WeightedPoints]]:
         curves = dict(zip(problem.engines, listed, strict=True))
-        while True:
-            likelihood = ObservedConcentrated(problem, curves, table=table)
-            maxima = likelihood.maxima()
-            masses = dict(zip(curves, regions_near_maxima(likelihood, maxima, listed), strict=True))
-            if (better := table.refined(masses)) is table:
-                return ObservedMaximum(table, curves, maxima, masses), list(masses.values())
-            table = better
+        maxima = (likelihood := ObservedConcentrated(problem, curves, table=table)).maxima()
+        masses = regions_near_maxima(likelihood, maxima, listed)
+        return ObservedMaximum(
+            table, curves, maxima, dict(zip(curves, masses, strict=True))
+        ), masses
 
-    return refine(list(problem.engines.values()), search)[0]
+    table, engines = ObservedTable.of(problem), list(problem.engines.values())
+    while True:
+        found = refine(engines, partial(search, table), whole_if_cheap=True)[0]
+        if (table := table.refined(found.masses)) is found.table:
+            return found
 
 
 def require_information(cov: str) -> None:
