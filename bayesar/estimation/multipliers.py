@@ -37,7 +37,7 @@ class ScoreMatrices:
 
     def lag(self, name: str, V: Array, transpose: bool = False) -> Array:
         network = self.problem.engines[name].network
-        return (network.transpose if transpose else network.W) @ V
+        return network.for_products[transpose] @ V
 
     def shift(self, name: str, V: Array, transpose: bool = False) -> Array:
         """Return S V for "rho" or R V for "lam", or V itself if the model lacks that parameter."""

@@ -105,7 +105,7 @@ def sparse_lu(S: sparse.csc_array) -> spla.SuperLU:
 
 def fills_in(network: Network) -> bool:
     """Return whether a factor is so full that dense LAPACK is faster, and takes little memory."""
-    if network.W.nnz > network.n**2 / 10:
+    if network.is_dense:
         return 16 * network.n**2 < 0.7 * available_memory()
     return network.n <= DENSE_LIMIT and network.cost.entries > 0.6 * network.n**2
 
@@ -117,7 +117,7 @@ def dense_lu_seconds(network: Network) -> float:
 
 def eigenvalues_are_cheaper(network: Network) -> bool:
     """Return whether all the eigenvalues take less time than the factorisations of a usual fit."""
-    if network.n > DENSE_LIMIT and network.W.nnz <= network.n**2 / 10:
+    if network.n > DENSE_LIMIT and not network.is_dense:
         return False
     if network.similar:
         return 1e-10 * network.n**3 < _USUAL_COUNT * network.cost.seconds

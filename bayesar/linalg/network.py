@@ -52,6 +52,16 @@ class Network:
     def transpose(self) -> sparse.csr_array:
         return self.W.T.tocsr()
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether a tenth of all pairs are linked, so that a dense copy takes little more room."""
+        return self.W.nnz > self.n**2 / 10
+
+    @cached_property
+    def for_products(self) -> tuple[Any, Any]:
+        """W and its transpose, in the form that multiplies many vectors most quickly."""
+        return (dense := self.W.toarray(), dense.T) if self.is_dense else (self.W, self.transpose)
+
     @cached_property
     def similar(self) -> tuple[sparse.csr_array, Array] | None:
         """(A, s) with A symmetric and W = diag(1/s) A diag(s), or None if W has no such form."""

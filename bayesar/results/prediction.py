@@ -46,7 +46,7 @@ def predictions(
         with_outcome(variant.inputs.reading.formula, data), read, errors
     )
     new, spatial = np.isnan(inputs.y), tuple(variant.problem.engines)
-    doubts = warn_of_new_row_sums(variant.inputs, inputs, np.mean(sampled.draws.get("rho", 0)))
+    doubts = warn_of_new_row_sums(variant.inputs, inputs, _mean_rho(sampled))
     # The new units' values do not matter, so long as they are of the right size.
     stand_ins = np.resize(variant.problem.y, len(new))
     inputs = replace(inputs, y=np.where(new, stand_ins, inputs.y))
@@ -74,8 +74,12 @@ def missing_outcomes(sampled: SampledModel, alpha: float, rng: np.random.Generat
             "pass a table and its weights, as in predict(data, W)."
         )
     note = f"{missing.sum():,} missing outcomes, given {(~missing).sum():,} observed."
-    doubts = warn_of_new_row_sums(inputs, inputs, np.mean(sampled.draws.get("rho", 0)))
+    doubts = warn_of_new_row_sums(inputs, inputs, _mean_rho(sampled))
     return _predicted(sampled.outcome, inputs, missing, alpha, rng, [note, *doubts])
+
+
+def _mean_rho(sampled: SampledModel) -> float:
+    return float(np.mean(sampled.draws.get("rho", 0.0)))
 
 
 def _predicted(

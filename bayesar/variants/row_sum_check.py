@@ -1,9 +1,9 @@
 """Whether leaving the row sums of W out of X misleads, as `inputs.row_sums` explains that it can.
 
-The model is fitted with and without them. There is a warning if their coefficient is significant,
-and they also move a parameter by more than its standard error. That test has little power where a
-variable is far from zero, since leaving them out then holds its lag's coefficient near zero. So
-there is also a warning if such a coefficient is near zero with a far smaller standard error.
+The model is fitted with and without them. There is a warning if they move a parameter by more than
+its standard error, and their coefficient is significant. That test has little power where a
+variable is far from zero, since leaving them out then holds its lag's coefficient near zero. So it
+is also enough that the parameter is such a coefficient, near zero with a far smaller error.
 
 A rough normal QMLE takes a first look, with half the thresholds. On most data it is the only one.
 """
@@ -65,7 +65,7 @@ class _Comparison:
         ratio = _LOOSER_RATIO if self._is_significant(_LOOSER_LEVEL, share) else _SE_RATIO
         held = (other.se > share * ratio * own.se) & (share * own.value.abs() < other.se)
         moved = (other.value - own.value).abs() > share * _LEAST_SHIFT * own.se
-        return list(own.index[held & is_lag | moved & self._is_significant(_LEVEL, share)])
+        return list(own.index[moved & (held & is_lag | self._is_significant(_LEVEL, share))])
 
 
 def row_sum_warnings(variant: Variant) -> list[str]:
