@@ -5,7 +5,7 @@ its standard error, and their coefficient is significant. That test has little p
 variable is far from zero, since leaving them out then holds its lag's coefficient near zero. So it
 is also enough that the parameter is such a coefficient, near zero with a far smaller error.
 
-A rough normal QMLE takes a first look, with half the thresholds. On most data it is the only one.
+A rough normal QMLE takes a first look. On most data it is the only one.
 """
 
 from collections.abc import Callable
@@ -84,8 +84,10 @@ def row_sum_warnings(variant: Variant) -> list[str]:
         wider = replace(inputs, X=X, labels=labels)
         both = variant, variant.of(wider, spatial, variant.logdet, variant.options, "flat")
         found = _Comparison.of(_rough_fit, *both)
-        if found.misled(0.5):
-            found = _Comparison.of(_own_fit, *both)
+        # With other errors neither test is exact in a small sample, so both must call for it.
+        if not found.misled(1.0 if variant.errors_in_words else 0.5):
+            return []
+        found = _Comparison.of(_own_fit, *both)
     if found is None or not (misled := found.misled(1.0)):
         return []
 

@@ -98,6 +98,7 @@ def test_another_region_with_no_outcomes(family, tmp_path):
     model = bs.SAR("np.arcsinh(y / 9) ~ scale(age) + g + x", DATA, W, durbin=["x"], family=family)
     post, links = model.sample(seed=0, sampler="metropolis"), weights_of_kind("distances", 5)
     region = DATA[DATA.g != "a"][:25].drop(columns="y").reset_index(drop=True)
+    region = region.assign(age=region.age + 1, x=-region.x)
     scaled = (region.age - DATA.age.mean()) / DATA.age.std()
     X = np.column_stack(
         [np.ones(25), scaled, region.g == "b", region.g == "c", region.x, links @ region.x]

@@ -202,13 +202,13 @@ def fit_observed_student(problem: Problem, cov: str = "information", seed: int =
     require_information(cov)
     (simulation, accuracy), rng = near_maximum(problem), np.random.default_rng(seed)
     step = np.zeros(len(simulation.x))
-    for _ in range(_MOST_STEPS // 3):
-        simulation = simulation.moved(step, _SOME, rng)
-        step = (newton := simulation.newton_step()).step
-        if newton.length < 0.5:
-            break
-    simulation = simulation.moved(step, _MANY, rng)
-    newton = simulation.newton_step()
+    # The information is taken before the last step, so that step must be short.
+    for count, most_steps, short in ((_SOME, 8, 0.5), (_MANY, 3, 0.15)):
+        for _ in range(most_steps):
+            simulation = simulation.moved(step, count, rng)
+            step = (newton := simulation.newton_step()).step
+            if newton.length < short:
+                break
     x, jacobian = simulation.parameters(newton.step)
     point, p, nu = simulation.point(x), problem.p, float(x[-2])
     rows = np.vstack([jacobian[p:-2], jacobian[:p], jacobian[-2], 2 * x[-1] * jacobian[-1]])
