@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from bayesar import datasets, simulate
 from bayesar.api.model import load
 from bayesar.api.quantile import QuantileSAR
-from bayesar.api.sar import SAR, SARAR, SEM
+from bayesar.api.sar import OLS, SAR, SARAR, SEM, SLX
 from bayesar.api.sarg import SARg
 from bayesar.api.sarme import SARME
 from bayesar.api.stream import Stream
@@ -17,6 +17,7 @@ from bayesar.errors import BayesarWarning, InputError
 from bayesar.inputs.weights.reading import read_gwt
 from bayesar.results.posterior import compare
 from bayesar.results.prior_study import prior_grid
+from bayesar.results.side_by_side import table
 from bayesar.variants.sarme.error_sources import ErrorPrior, KnownError, Replicates, Validation
 from bayesar.variants.sarme.reading import Homophily
 
@@ -25,10 +26,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "OLS",
     "SAR",
     "SARAR",
     "SARME",
     "SEM",
+    "SLX",
     "BayesarWarning",
     "ErrorPrior",
     "Homophily",
@@ -49,6 +52,7 @@ __all__ = [
     "prior_grid",
     "read_gwt",
     "simulate",
+    "table",
 ]
 
 

@@ -5,6 +5,7 @@ A variant joins by adding a line to FAMILIES. Each family has a page of its own.
 
 import argparse
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +34,14 @@ PRIORS = {
     "error_sd[u]": ("LogNormal(-0.7, 0.3)", lambda rng: rng.lognormal(-0.7, 0.3)),
     "alpha[u:Intercept]": ("Normal(0, 1)", lambda rng: rng.normal()),
     "alpha[u:x]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
+    "gamma[x]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
+    "delta[z]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
+    "phi[x]": ("Uniform(-0.8, 0.8)", lambda rng: rng.uniform(-0.8, 0.8)),
+    "pi[x:Intercept]": ("Normal(0, 1)", lambda rng: rng.normal()),
+    "pi[x:q]": ("Normal(1.5, 0.3)", lambda rng: rng.normal(1.5, 0.3)),
+    "pi[x:W q]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
+    "tau[x]": ("LogNormal(0, 0.3)", lambda rng: rng.lognormal(0, 0.3)),
+    "corr[x]": ("Uniform(-0.9, 0.9)", lambda rng: rng.uniform(-0.9, 0.9)),
 }
 LINKS = networks.lattice(7)
 W = row_standardised(LINKS).toarray()
@@ -94,12 +103,57 @@ def latent(by_unit, rng):
     return bs.SARME("y ~ x + u", data, LINKS, errors, priors=priors), truth
 
 
+def _outcome(truth, x, errors):
+    mean = truth["beta[Intercept]"] + truth["beta[x]"] * x + truth.get("gamma[x]", 0) * (W @ x)
+    S, R = (np.eye(len(W)) - truth.get(name, 0) * W for name in ("rho", "lam"))
+    return np.linalg.solve(S, mean + np.linalg.solve(R, errors))
+
+
+def unequal(cls, modelled, rng):
+    """Case weights alone, or with a regression for the variance too."""
+    own = ["gamma[x]"] * (cls is bs.SLX) + ["delta[z]"] * modelled
+    truth, priors = from_priors(rng, *cls.spatial, "sigma", *own)
+    (x, z), w = rng.normal(size=(2, len(W))), rng.lognormal(0, 1, len(W))
+    sds = truth["sigma"] * np.exp(truth.get("delta[z]", 0) * (z - z.mean())) / np.sqrt(w)
+    data = {"y": _outcome(truth, x, rng.normal(0, sds)), "x": x, "z": z, "w": w}
+    variance = "z" if modelled else None
+    return cls("y ~ x", data, LINKS, priors=priors, case_weights="w", variance=variance), truth
+
+
+def endogenous(cls, rng):
+    own = ["pi[x:Intercept]", "pi[x:q]", "tau[x]", "corr[x]"]
+    own += ["phi[x]", "pi[x:W q]"] * bool(cls.spatial)
+    truth, priors = from_priors(rng, *cls.spatial, "sigma", *own)
+    (q, e, v), corr = rng.normal(size=(3, len(W))), truth["corr[x]"]
+    q -= q.mean()
+    x = truth["pi[x:Intercept]"] + truth["pi[x:q]"] * q + truth.get("pi[x:W q]", 0) * (W @ q)
+    x += truth["tau[x]"] * (corr * e + np.sqrt(1 - corr**2) * v)
+    x = np.linalg.solve(np.eye(len(W)) - truth.get("phi[x]", 0) * W, x)
+    data = {"y": _outcome(truth, x, truth["sigma"] * e), "x": x, "q": q}
+    model = cls("y ~ x", data, LINKS, priors=priors, instruments={"x": "q"})
+    # The first stage is for x less its mean. A truth drawn beforehand needs a fixed origin.
+    model.variant.inputs.endogeneity.means["beta[x]"] = 0.0
+    model.variant = replace(model.variant)
+    return model, truth
+
+
 # For each family, a row: its name, what draws a model with its truth, and the sampler.
 FAMILIES = {
     "gaussian": [
         (cls.__name__, partial(gaussian, cls), sampler)
         for cls in (bs.SAR, bs.SEM, bs.SARAR)
         for sampler in ("direct", "auto")
+    ],
+    "variances": [
+        (f"{cls.__name__}, {name}", partial(unequal, cls, modelled), sampler)
+        for name, modelled, sampler in (
+            ("case weights", False, "direct"),
+            ("weights and variance", True, "auto"),
+        )
+        for cls in (bs.OLS, bs.SLX, bs.SAR, bs.SEM, bs.SARAR)
+    ],
+    "instruments": [
+        (cls.__name__, partial(endogenous, cls), "auto") for cls in (bs.OLS, bs.SAR, bs.SARAR)
     ],
     "sarg": [
         ("SARg, default prior on the shape", partial(polynomial, False), "auto"),

@@ -17,6 +17,11 @@ MODELS = {
     "SAR": "bs.SAR(formula, data, W)",
     "SEM": "bs.SEM(formula, data, W)",
     "SARAR": "bs.SARAR(formula, data, W)",
+    "OLS": "bs.OLS(formula, data, W)",
+    "SLX": "bs.SLX(formula, data, W)",
+    "case weights": "bs.SAR(formula, data, W, case_weights='w')",
+    "variance regression": "bs.SAR(formula, data, W, variance='z')",
+    "instruments": "bs.SAR(formula, data, W, instruments={'u': 'q'})",
     "t errors": "bs.SAR(formula, data, W, family='t')",
     "SARg": "bs.SARg(formula, data, W)",
     "SARME, one error variance": "bs.SARME(formula, data, W, bs.KnownError({'u': 0.5}))",
@@ -33,6 +38,7 @@ x, z, true, errors, noise = rng.normal(size=(5, 400))
 S = np.eye(400) - 0.5 * W.toarray() / W.sum(axis=1)[:, None]
 y = np.linalg.solve(S, 2 + x + true + errors)
 data, times, ess = pd.DataFrame(dict(y=y, x=x, z=z, u=true + 0.5 * noise)), [], []
+data = data.assign(w=rng.uniform(1, 2, 400), q=true + rng.normal(size=400))
 for formula in ("y ~ u + x + z", "y ~ u + x"):
     ess.append({model}.sample(seed=1, progressbar=False).summary().ess_bulk.min())
     times.append(time.time())

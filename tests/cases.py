@@ -14,6 +14,7 @@ from bayesar.simulate import networks
 
 ROOT = Path(__file__).parent.parent
 ANSWERS = json.loads((ROOT / "tests/reference/answers.json").read_text())
+WORKFLOW = json.loads((ROOT / "tests/reference/workflow.json").read_text())
 FORMULA = "CRIME ~ INC + HOVAL"
 
 
@@ -64,6 +65,17 @@ def simulate(W, rho=0.0, lam=0.0, M=None, seed=0, slope=1.0, skewed=False):
     u = np.linalg.solve(np.eye(n) - lam * (W if M is None else M), errors)
     y = np.linalg.solve(np.eye(n) - rho * W, 2 + slope * (x - 0.5 * z) + u)
     return pd.DataFrame({"y": y, "x": x, "z": z})
+
+
+def endogenous_data(W, rho=0.0, lam=0.0, M=None, seed=0, phi=0.0):
+    """A frame for y ~ x + z, in which x shares an error with y. q, r and s are instruments."""
+    rng, n = np.random.default_rng(seed), len(W)
+    q, r, s, z, e, v = rng.normal(size=(6, n))
+    x = np.linalg.solve(np.eye(n) - phi * W, 1 + 2 * q + r + 0.6 * e + 0.8 * v)
+    z += 3 * s
+    u = np.linalg.solve(np.eye(n) - lam * (W if M is None else M), e)
+    y = np.linalg.solve(np.eye(n) - rho * W, 2 + x - 0.5 * z + u)
+    return pd.DataFrame({"y": y, "x": x, "z": z, "q": q, "r": r, "s": s})
 
 
 def covariance_of(W, theta):

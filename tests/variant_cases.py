@@ -5,11 +5,12 @@ from pymc.model.transform.conditioning import remove_value_transforms
 
 import bayesar as bs
 from bayesar.draws import by_variable
-from tests.cases import polynomial_data, simulate, weights_of_kind
+from tests.cases import endogenous_data, polynomial_data, simulate, weights_of_kind
 from tests.latent_cases import ERRORS, homophily_data, latent_data
 
 W, M = weights_of_kind("nearest", 7), weights_of_kind("row-standardised", 7)
 DATA, LATENT = simulate(W, 0.4, 0.3, M), latent_data(W)
+UNEQUAL = DATA.assign(w=np.random.default_rng(0).uniform(0.5, 2, len(DATA)))
 LINKED = homophily_data(60, [2, -1], blocks=[[0.9, 0.1], [0.1, 0.9], [0.25, 0.25]])
 VALIDATED = {"u": "u_true", "v": "v_true"}
 
@@ -23,6 +24,21 @@ MODELS = {
     "sar": lambda **more: bs.SAR("y ~ x + z", DATA, W, **more),
     "sem": lambda **more: bs.SEM("y ~ x + z", DATA, M, **more),
     "sarar": lambda **more: bs.SARAR("y ~ x + z", DATA, W, M, durbin=["x"], **more),
+    "slx": lambda **more: bs.SLX("y ~ x + z", UNEQUAL, W, case_weights="w", **more),
+    "case weights": lambda **more: bs.SEM("y ~ x + z", UNEQUAL, M, case_weights="w", **more),
+    "variance": lambda **more: bs.SARAR(
+        "y ~ x + z", UNEQUAL, W, M, case_weights="w", variance="x + I(z**2)", **more
+    ),
+    "instruments": lambda **more: bs.SARAR(
+        "y ~ x + z",
+        endogenous_data(W, 0.4, 0.3, M).assign(w=UNEQUAL.w),
+        W,
+        M,
+        durbin=["x"],
+        case_weights="w",
+        instruments={"x": "q", "z": ["r", "s"]},
+        **more,
+    ),
     "t": lambda **more: bs.SARAR("y ~ x + z", DATA, W, M, family="t", **more),
     "quantile": lambda **more: bs.QuantileSAR("y ~ x + z", DATA, W, 0.3, **more),
     "sarg": lambda **more: bs.SARg("y ~ x + z", polynomial_data(W), W, **more),

@@ -58,9 +58,8 @@ class FullLikelihood:
             likelihood = better
         masses = [WeightedPoints.of(draws[name]) for name in engines]
         curves = refine(list(engines.values()), lambda _: (None, masses))[1]
-        level, error = np.sum(
-            list(map(LogDetEngine.level, engines.values(), curves, masses)), axis=0
-        )
+        levels = map(LogDetEngine.level, engines.values(), curves, masses)
+        level, error = np.sum([(0.0, 0.0), *levels], axis=0)
         by_position = dict(zip(map(labels.index, engines), curves, strict=True))
         return FullLikelihood(likelihood, by_position, level, error + likelihood.level_error(few))
 

@@ -63,7 +63,7 @@ class Impacts:
 
     def at(self, values: Mapping[str, Array]) -> Array:
         """Return a row for each change and effect, and a column for each draw."""
-        none, engine = np.zeros(count_of(values)), next(iter(self.problem.engines.values()))
+        none, engine = np.zeros(count_of(values)), self.problem.engine
         rho = values.get("rho", none)
         diagonal = -self.curve(rho, 1) / self.problem.n if self.curve else none
         row_sum = mean_row_sums(engine.network, engine.domain, rho)

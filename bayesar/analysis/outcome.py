@@ -71,7 +71,12 @@ class OutcomeDistribution:
         return Z @ weights if MZ is None else Z @ weights - MZ @ (weights * v["lam"])
 
     def covariance(self, v: Draws) -> Covariance:
-        return DiagonalCovariance(self.B, v, v["sigma"][None] ** 2)
+        return DiagonalCovariance(self.B, v, (v["sigma"] * self.relative_sds(v)) ** 2)
+
+    def relative_sds(self, v: Draws) -> Array:
+        """Return the errors' SDs over sigma, with one row for all units or a row for each."""
+        weights = self.problem.weights
+        return np.ones((1, 1)) if weights is None else weights[:, None] ** -0.5
 
     def covariance_given(self, v: Draws, errors: Array, rng: np.random.Generator) -> Covariance:
         """For errors that are a scale mixture of normals, draw the variances given the errors."""
@@ -109,12 +114,17 @@ class OutcomeDistribution:
 
     def standardised(self, errors: Array) -> Array:
         """Make one vector of errors independent and standard normal, at the posterior mean."""
-        return errors / self.draws["sigma"].mean()
+        return self.with_equal_variances(errors) / self.draws["sigma"].mean()
+
+    def with_equal_variances(self, errors: Array) -> Array:
+        """Divide one vector of errors by `relative_sds` at the posterior mean."""
+        mean = {label: values.mean(keepdims=True) for label, values in self.draws.items()}
+        return errors / self.relative_sds(mean)[:, 0]
 
     def possible(self, v: Draws) -> Array:
         """Say for each draw whether it defines a distribution on these weights."""
         inside = [e.domain.contains(v[name]) for name, e in self.problem.engines.items()]
-        return np.all(inside, axis=0)
+        return np.all([np.ones(count_of(v), bool), *inside], axis=0)
 
     def conditionals(self) -> Iterator[Array]:
         """Yield log p(y_i given the other y) for the observed units, a block of draws at a time."""

@@ -25,6 +25,13 @@ from bayesar.variants.base import Reader, Variant
 from bayesar.variants.row_sum_check import row_sum_warnings
 
 _BY_SAVED_NAME: dict[str, type["Model"]] = {}
+#: The options that can call for another variant, each as a message names it.
+_OPTIONS = {
+    "missing": "missing='integrate'",
+    "case_weights": "case_weights=",
+    "variance": "variance=",
+    "instruments": "instruments=",
+}
 
 
 class Model:
@@ -37,14 +44,14 @@ class Model:
     `saved_as`, `spatial` and the members named for variants are internal, and may change.
     """
 
-    #: The names of the point estimators. The first is the default.
-    methods: ClassVar[tuple[str, ...]]
+    #: The names of the point estimators. The first is the default. Options can narrow them.
+    methods: tuple[str, ...]
     #: The class's name in a saved file. A subclass that declares no variants has its parent's.
     saved_as: ClassVar[str]
     spatial: ClassVar[tuple[str, ...]]
     variants: ClassVar[Mapping[str, type[Variant]]]
-    #: For each family, the variant that serves if some outcomes are missing, where there is one.
-    incomplete_variants: ClassVar[Mapping[str, type[Variant]]] = {}
+    #: The variants that serve a family with some of `_OPTIONS`. Any other combination is refused.
+    variants_with: ClassVar[Mapping[tuple[str, ...], type[Variant]]] = {}
     variant: Variant
     #: A subclass's own arguments that choose the model, such as `tau`.
     _options: Mapping[str, Any] = {}
@@ -77,6 +84,9 @@ class Model:
         lonlat: Sequence[str] | None = None,
         interval: str = "stable",
         row_sums: bool = False,
+        case_weights: Any = None,
+        variance: str | None = None,
+        instruments: Mapping[str, Any] | None = None,
     ) -> None:
         """
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
@@ -96,16 +106,16 @@ class Model:
         lonlat: in place of coords, the columns of longitude and latitude. Distances are in metres.
         interval: "stable", or "invertible" to let rho and lam go wherever I - rho W has an inverse.
         row_sums: whether to add the row sums of W as a covariate, where they vary.
+        case_weights: a column w, for errors whose variances are sigma2 / w.
+        variance: terms like "np.log(pop) + C(urban)", that the log of the errors' SD is linear in.
+        instruments: the endogenous covariates with their instruments, like {"price": ["cost"]}.
         """
         if M is not None and len(self.spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
         if family not in self.variants:
             raise unknown(f"{type(self).__name__} family", family, self.variants)
-        if isinstance(missing, str) and missing == "integrate" and not self.incomplete_variants:
-            raise InputError(
-                f"{type(self).__name__} cannot integrate out missing outcomes, as SAR, SEM and "
-                "SARAR can. Use one of those, or missing='drop', which biases rho."
-            )
+        integrates = isinstance(missing, str) and missing == "integrate"
+        _variant_for(self, family, integrates or None, case_weights, variance, instruments)
         self.formula, options = formula, {**self._options, "family": family}
         if not isinstance(interval, str) or interval != "stable":
             options["interval"] = interval  # Checkpoints of the usual model have no such option.
@@ -121,11 +131,15 @@ class Model:
             coords=coords,
             lonlat=lonlat,
             row_sums=row_sums,
+            case_weights=case_weights,
+            variance=variance,
+            instruments=instruments,
         )
         with one_blas_thread():
             inputs = self._read(data, read)
-            kind = _variant_for(self, family, inputs)
+            kind = _variant_for_inputs(self, family, inputs)
             self.variant = kind.of(inputs, self.spatial, logdet, options, priors)
+            self.methods = tuple(kind.estimators(self.spatial))
             for message in row_sum_warnings(self.variant):
                 inputs.notes.append(message)
                 warn(message)
@@ -242,17 +256,47 @@ class Model:
         return f"<p><b>{escape(repr(self))}</b></p>{as_html(table) or ''}"
 
     def __repr__(self) -> str:
-        family = "" if self.family == "normal" else f", family={self.family!r}"
-        return f"{type(self).__name__}({self.formula!r}{family})"
+        inputs, shown = self.variant.inputs, self._shown_arguments()
+        if inputs.case_weights is not None:
+            name = inputs.reading.case_weights
+            shown.append(f"case_weights={'...' if name is None else repr(name)}")
+        shown += [f"variance={inputs.variance.text!r}"] if inputs.variance else []
+        shown += [f"instruments={inputs.endogeneity.given}"] if inputs.endogeneity else []
+        return f"{type(self).__name__}({', '.join([repr(self.formula), *shown])})"
+
+    def _shown_arguments(self) -> list[str]:
+        return [] if self.family == "normal" else [f"family={self.family!r}"]
 
 
-def _variant_for(model: Model, family: str, inputs: Inputs) -> type[Variant]:
-    return (model.variants if inputs.observed.all() else model.incomplete_variants)[family]
+def _variant_for(model: Model, family: str, *options: Any) -> type[Variant]:
+    """`options` has a value, or None, for each of `_OPTIONS`."""
+    used = [name for name, value in zip(_OPTIONS, options, strict=True) if value is not None]
+    if not used:
+        return model.variants[family]
+    if (family, *used) in model.variants_with:
+        return model.variants_with[family, *used]
+    name, named = type(model).__name__, [_OPTIONS[option] for option in used]
+    if model.variants_with:
+        named = [f"family={family!r}"] * (family != "normal") + named
+        raise InputError(f"{name} cannot combine {' with '.join(named)}. Leave out one of them.")
+    if used[0] == "missing":
+        raise InputError(
+            f"{name} cannot integrate out missing outcomes, as SAR, SEM and SARAR can under "
+            "missing='integrate'. Use one of those, or missing='drop', which biases rho."
+        )
+    raise InputError(f"{name} cannot take {named[0]}. SAR, SEM, SARAR, OLS and SLX can.")
 
 
-def load(path: Any) -> Posterior:
-    """Open a file that `post.save` wrote. Nothing in it is run, not even its formula."""
-    return Posterior(read_saved(path, _rebuilt))
+def _variant_for_inputs(model: Model, family: str, inputs: Inputs) -> type[Variant]:
+    missing = None if inputs.observed.all() else True
+    options = inputs.case_weights, inputs.variance, inputs.endogeneity
+    return _variant_for(model, family, missing, *options)
+
+
+def load(path: Any) -> Any:
+    """Open a posterior or an estimate that `save` wrote. Nothing in the file is run."""
+    found = read_saved(path, _rebuilt)
+    return Posterior(found) if isinstance(found, SampledModel) else Estimate(found)
 
 
 def _rebuilt(inputs: Inputs, about: Mapping[str, Any], arrays: Mapping[str, Array]) -> Model:
@@ -263,7 +307,8 @@ def _rebuilt(inputs: Inputs, about: Mapping[str, Any], arrays: Mapping[str, Arra
         )
     model = object.__new__(_BY_SAVED_NAME[about["model"]])
     model.formula, options = inputs.reading.formula, about["options"]
-    kind, priors = _variant_for(model, options["family"], inputs), priors_from_json(about["priors"])
+    kind = _variant_for_inputs(model, options["family"], inputs)
+    model.methods, priors = tuple(kind.estimators(model.spatial)), priors_from_json(about["priors"])
     inputs = kind.from_saved(inputs, about, arrays)
     model.variant = kind.of(inputs, model.spatial, about["logdet"], options, priors)
     return model

@@ -63,8 +63,8 @@ class QuantileSAR(Model, variants={"normal": Quantile}):
             tables[tau] = pd.DataFrame(estimate(self, variant, method, options).summary(alpha))
         return Quantiles(pd.concat(tables, names=["tau", "parameter"]))
 
-    def __repr__(self) -> str:
-        return f"QuantileSAR({self.formula!r}, tau={self.tau:g})"
+    def _shown_arguments(self) -> list[str]:
+        return [f"tau={self.tau:g}"]
 
 
 def _checked(tau: Any) -> float:

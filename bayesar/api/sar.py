@@ -1,29 +1,75 @@
-"""The models with independent errors: SAR, SEM and SARAR."""
+"""The models with independent errors: SAR, SEM and SARAR, and OLS and SLX beside them."""
 
 from typing import Any
 
 from scipy import sparse
 
 from bayesar.api.model import Model
-from bayesar.variants.gaussian.incomplete import IncompleteGaussian
-from bayesar.variants.gaussian.variant import Gaussian
+from bayesar.errors import InputError
+from bayesar.variants.base import Variant
+from bayesar.variants.endogenous.variant import Endogenous
+from bayesar.variants.gaussian.incomplete import IncompleteGaussian, IncompleteLinear
+from bayesar.variants.gaussian.variant import Gaussian, WeightedGaussian
 from bayesar.variants.student.incomplete import IncompleteStudent
 from bayesar.variants.student.variant import Student
+from bayesar.variants.variance.variant import VarianceRegression
 
 _FAMILIES = {"normal": Gaussian, "t": Student}
-_INCOMPLETE = {"normal": IncompleteGaussian, "t": IncompleteStudent}
+_COMPLETE: dict[tuple[str, ...], type[Variant]] = {
+    ("normal", "case_weights"): WeightedGaussian,
+    ("normal", "variance"): VarianceRegression,
+    ("normal", "case_weights", "variance"): VarianceRegression,
+    ("normal", "instruments"): Endogenous,
+    ("normal", "case_weights", "instruments"): Endogenous,
+}
+_SPATIAL = _COMPLETE | {
+    ("normal", "missing"): IncompleteGaussian,
+    ("t", "missing"): IncompleteStudent,
+}
+_LINEAR = _COMPLETE | {("normal", "missing"): IncompleteLinear}
+
+
+class OLS(Model, spatial=(), variants=_FAMILIES):
+    """The linear regression y = X beta + e, as a baseline for the spatial models.
+
+    W serves for `diagnostics`, checks and any Durbin terms. The keywords are those of `SAR`.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> tests = bs.OLS("CRIME ~ INC + HOVAL", *bs.datasets.columbus()).estimate().diagnostics()
+    """
+
+    variants_with = _LINEAR
+
+
+class SLX(Model, spatial=(), variants=_FAMILIES):
+    """The regression on the covariates and their spatial lags: y = X beta + W X gamma + e.
+
+    `durbin` may list the terms to lag, which by default are all. The other keywords are those of
+    `SAR`.
+    """
+
+    variants_with = _LINEAR
+
+    def __init__(
+        self, formula: str, data: Any, W: Any, *, durbin: Any = True, **keywords: Any
+    ) -> None:
+        super().__init__(formula, data, W, durbin=durbin, **keywords)
+        if not self.variant.inputs.durbin_terms:
+            raise InputError("SLX needs a covariate to lag: name one in durbin=, or use OLS.")
 
 
 class SAR(Model, spatial=("rho",), variants=_FAMILIES):
     """The spatial lag model: y = rho W y + X beta + e, with independent errors e."""
 
-    incomplete_variants = _INCOMPLETE
+    variants_with = _SPATIAL
 
 
 class SEM(Model, spatial=("lam",), variants=_FAMILIES):
     """The spatial error model: y = X beta + u, with u = lam W u + e."""
 
-    incomplete_variants = _INCOMPLETE
+    variants_with = _SPATIAL
 
 
 class SARAR(Model, spatial=("rho", "lam"), variants=_FAMILIES):
@@ -33,7 +79,7 @@ class SARAR(Model, spatial=("rho", "lam"), variants=_FAMILIES):
     are those of `SAR`.
     """
 
-    incomplete_variants = _INCOMPLETE
+    variants_with = _SPATIAL
 
     def __init__(self, formula: str, data: Any, W: Any, M: Any = None, **keywords: Any) -> None:
         super().__init__(formula, data, W, M=M, **keywords)

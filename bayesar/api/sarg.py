@@ -64,10 +64,9 @@ class SARg(Model, variants={"normal": PolynomialCovariance}):
         notes = [f"EBIC with gamma = {gamma:g} for {self!r}; the lowest is best.", str(accuracy)]
         return Selection(list(table.powers.iloc[0]), noted(table, notes))
 
-    def __repr__(self) -> str:
+    def _shown_arguments(self) -> list[str]:
         full = self.powers[-1] == len(self.powers) - 1
-        which = f"degree={self.powers[-1]}" if full else f"powers={self.powers}"
-        return f"SARg({self.formula!r}, {which})"
+        return [f"degree={self.powers[-1]}" if full else f"powers={self.powers}"]
 
 
 def _checked_powers(degree: Any, powers: Any) -> tuple[int, ...]:

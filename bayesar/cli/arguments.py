@@ -16,6 +16,8 @@ MODELS = {
     "sarg": bs.SARg,
     "sarme": bs.SARME,
     "quantile": bs.QuantileSAR,
+    "ols": bs.OLS,
+    "slx": bs.SLX,
 }
 
 _FIT = """examples:
@@ -25,6 +27,9 @@ _FIT = """examples:
 _STUDY = """example:
   bayesar study crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --set default \\
       --set sceptical "rho=Normal(0, 0.1)" --checkpoint study.jsonl --scheduler tcp://HOST:8786"""
+_DIAGNOSE = """examples:
+  bayesar diagnose crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC"
+  bayesar diagnose crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --model sem"""
 _ESTIMATE = """example:
   bayesar estimate crime.csv --weights w.gal --id POLYID --formula "CRIME ~ INC" --model sem
 
@@ -108,7 +113,14 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "sample a model's posterior", _FIT)
     estimate = command("estimate", "give a point estimate with its standard errors", _ESTIMATE)
     study = command("study", "sample a model under several sets of priors", _STUDY)
-    for own, add_rest in ((fit, _add_fitting), (estimate, _add_estimating), (study, _add_studying)):
+    diagnose = command("diagnose", "test a model, by default OLS for spatial dependence", _DIAGNOSE)
+    rest = {
+        fit: _add_fitting,
+        estimate: _add_estimating,
+        study: _add_studying,
+        diagnose: _add_method,
+    }
+    for own, add_rest in rest.items():
         own.add_argument("--json", action="store_true", help="print one JSON object, and no tables")
         own.add_argument("--seed", type=int, help="makes what is random repeatable")
         _add_files(own.add_argument_group("the data and the weights").add_argument)
@@ -117,6 +129,9 @@ def parser() -> argparse.ArgumentParser:
         _add_errors(
             own.add_argument_group("for sarme: one source of the errors' size").add_argument
         )
+    diagnose.set_defaults(model="ols")
+    _add_table(command("table", "set saved fits side by side, for a paper").add_argument)
+    _add_comparing(command("compare", "rank saved posteriors, or saved estimates").add_argument)
     return main
 
 
@@ -198,7 +213,8 @@ def _add_model(add: Any) -> None:
         type=_model,
         choices=MODELS,
         default="sar",
-        help="lag (default); error; both; polynomial covariance; noisy covariates; quantile",
+        help="lag; error; both; polynomial covariance; noisy covariates; quantile; no spatial "
+        "term; lagged covariates. The default is %(default)s",
     )
     add(
         "--durbin",
@@ -210,6 +226,15 @@ def _add_model(add: Any) -> None:
         help="add W times every covariate, or times these: x,z",
     )
     add("--row-sums", action="store_true", help="add the row sums of W as a covariate")
+    add("--case-weights", metavar="COL", help="a column w: the errors' variances are sigma2 / w")
+    add("--variance", metavar="TERMS", help='what the log SD is linear in: "np.log(pop) + C(g)"')
+    add(
+        "--instruments",
+        type=_pair,
+        action="append",
+        metavar="X=COLS",
+        help="an endogenous covariate and its instruments, like price=cost,tax; repeatable",
+    )
     add("--family", choices=["normal", "t"], default="normal", help="the errors' distribution")
     add(
         "--error-weights", "--M", dest="M", metavar="M", help="sarar: the errors' weights, if not W"
@@ -279,7 +304,14 @@ def _add_fitting(add: Any) -> None:
 
 
 def _add_estimating(add: Any) -> None:
-    add("--method", help="the estimator: see the list below")
+    _add_method(add)
+    _add_impacts(add)
+    add("--out", type=Path, metavar="FILE.nc", help="save the estimate, for 'bayesar table'")
+
+
+def _add_method(add: Any) -> None:
+    add("--method", help="the estimator: 'bayesar estimate --help' lists them")
+    add("--robust", action="store_true", help="allow unequal variances: ols, 2sls, gs2sls, root")
     add(
         "--option",
         type=_pair,
@@ -288,7 +320,32 @@ def _add_estimating(add: Any) -> None:
         metavar="NAME=VALUE",
         help="one of its options, like cov=sandwich, robust=true or order=5",
     )
-    _add_impacts(add)
+
+
+def _add_saved(add: Any) -> None:
+    add("fits", nargs="+", metavar="[NAME=]FILE.nc", help="what --out saved, with a name for each")
+
+
+def _add_table(add: Any) -> None:
+    _add_saved(add)
+    add("--format", choices=["text", "latex", "markdown", "html"], default="text")
+    add("--intervals", action="store_true", help="show 95%% intervals in place of standard errors")
+    add("--impacts", nargs="?", const="term", default=False, choices=["term", "variable"])
+    add("--label", type=_pair, action="append", default=[], metavar="OLD=NEW", help="repeatable")
+    add("--stars", action="store_true", help="mark p-values under 0.1, 0.05 and 0.01")
+    add("--digits", type=int, default=3, help="the decimal places (%(default)s)")
+    add("--no-loo", action="store_true", help="leave out the posteriors' LOO, which takes time")
+    add("--caption", metavar="TEXT")
+
+
+def _add_comparing(add: Any) -> None:
+    _add_saved(add)
+    add(
+        "--by",
+        choices=["loo", "evidence", "aic", "bic"],
+        help="by default, loo for posteriors and aic for estimates",
+    )
+    add("--json", action="store_true", help="print one JSON object, and no table")
 
 
 def _add_sampling(add: Any) -> None:

@@ -12,6 +12,7 @@ import bayesar as bs
 from bayesar.analysis.atomic import replacing, writable
 from bayesar.cli.output import Output
 from bayesar.cli.reading import model_from, once_each, priors_from, value_of
+from bayesar.cli.saved_fits import compare, table
 from bayesar.cli.study import study
 from bayesar.errors import InputError, warn
 from bayesar.results.tables import noted
@@ -58,15 +59,34 @@ def fit(arguments: Namespace) -> Output:
 
 
 def estimate(arguments: Namespace) -> Output:
+    _require_own_files(arguments)
+    found, facts = _estimated(arguments)
+    tables = _tables(found, arguments.impacts_by)
+    if arguments.out:
+        found.save(arguments.out)
+    facts |= {"cov_type": found.cov_type, "nobs": found.nobs}
+    if found.maximises_likelihood and arguments.json:
+        facts |= {"llf": found.llf, "aic": found.aic, "bic": found.bic}
+    return Output(tables, facts, [f"Wrote {arguments.out}"] * bool(arguments.out))
+
+
+def diagnose(arguments: Namespace) -> Output:
+    found, facts = _estimated(arguments)
+    tables = {"summary": found.summary(), "diagnostics": found.diagnostics()}
+    return Output(tables, facts | {"cov_type": found.cov_type})
+
+
+def _estimated(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     model = model_from(arguments)
     options = {
         name: value_of(text) for name, text in once_each(arguments.option, "--option").items()
     }
     if {"method", "self"} & set(options):
         raise InputError("--option is for a method's options. Name the method with --method.")
+    if arguments.robust and options.setdefault("robust", True) is not True:
+        raise InputError("--robust and --option robust= disagree. Give just one.")
     found = model.estimate(arguments.method, **{"seed": arguments.seed or 0} | options)
-    facts = {"model": repr(model), "n": model.W.shape[0], "method": found.method}
-    return Output(_tables(found, arguments.impacts_by), facts)
+    return found, {"model": repr(model), "n": model.W.shape[0], "method": found.method}
 
 
 def _tables(result: Any, impacts_by: str) -> dict[str, pd.DataFrame]:
@@ -89,7 +109,7 @@ def _require_own_files(arguments: Namespace) -> None:
     ]
     for flag, path, suffixes in (
         ("--out", arguments.out, (".nc", ".nc4", ".netcdf", ".h5", "")),
-        ("--report", arguments.report, (".html", ".htm", "")),
+        ("--report", getattr(arguments, "report", None), (".html", ".htm", "")),
     ):
         if path is None:
             continue
@@ -105,4 +125,7 @@ COMMANDS: dict[str, Callable[[Namespace], Output]] = {
     "fit": fit,
     "estimate": estimate,
     "study": study,
+    "diagnose": diagnose,
+    "table": table,
+    "compare": compare,
 }

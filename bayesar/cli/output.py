@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesar.analysis.variance_columns import CURES
 from bayesar.report.page import number
 
 _WIDTH = 100
+_CURES_IN_FLAGS = (
+    CURES.replace("case_weights=", "--case-weights")
+    .replace("variance=", "--variance")
+    .replace("robust=True", "--robust")
+)
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,7 @@ class Output:
     def text(self) -> str:
         blocks = []
         for table in self.tables.values():
-            title, *notes = (textwrap.fill(note, _WIDTH) for note in table.attrs["notes"])
+            title, *notes = (textwrap.fill(note, _WIDTH) for note in _notes(table))
             blocks += [title, table.to_string(float_format=number, na_rep=""), "\n".join(notes)]
         return "\n\n".join(filter(None, [*blocks, *self.closing]))
 
@@ -32,8 +38,12 @@ class Output:
         whole = ({} if summary is None else {"params": summary.iloc[:, 0].to_dict()}) | self.facts
         for name, table in self.tables.items():
             whole[name] = _nested(table)
-        notes = [note for table in self.tables.values() for note in table.attrs["notes"]]
+        notes = [note for table in self.tables.values() for note in _notes(table)]
         return json.dumps(_finite(whole | {"notes": notes, "warnings": warnings}), indent=1)
+
+
+def _notes(table: pd.DataFrame) -> list[str]:
+    return [note.replace(CURES, _CURES_IN_FLAGS) for note in table.attrs["notes"]]
 
 
 def _nested(table: pd.DataFrame) -> dict[str, Any]:

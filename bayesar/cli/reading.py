@@ -42,7 +42,11 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         raise InputError("--gwt is for weights in a .gwt file. Leave it out.")
     if arguments.coords and arguments.lonlat:
         raise InputError("--coords and --lonlat both say where the units are. Give just one.")
-    own |= {name: given[name] for name in ("coords", "lonlat") if name in given}
+    shared = "coords", "lonlat", "durbin", "case_weights", "variance"
+    own |= {name: given[name] for name in shared if name in given}
+    if "instruments" in given:
+        pairs = once_each(given["instruments"], "--instruments")
+        own["instruments"] = {name: comma_list(columns) for name, columns in pairs.items()}
     with in_place_of_a_guess(arguments.encoding):
         if "M" in own:
             own["M"] = _weights(own["M"], "M", arguments.gwt)
@@ -69,7 +73,6 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         W,
         family=arguments.family,
         priors=priors,
-        durbin=arguments.durbin,
         ids=ids,
         standardize={"yes": True, "no": False}.get(arguments.standardize, "auto"),
         missing=arguments.missing,
@@ -126,7 +129,8 @@ def _has_a_dot(formula: str) -> bool:
 
 def _columns(given: dict[str, Any]) -> list[str]:
     """The names in the formula and the flags that may be columns of the data."""
-    formula = given["formula"]
+    instruments = [term for _, terms in given.get("instruments", []) for term in comma_list(terms)]
+    formula = " + ".join([given["formula"], given.get("variance", ""), *instruments])
     names = [
         "".join(groups) for groups in re.findall(r"`([^`]+)`|Q\((?:'(.+?)'|\"(.+?)\")", formula)
     ]
@@ -138,6 +142,7 @@ def _columns(given: dict[str, Any]) -> list[str]:
             names += [".".join(words[: size + 1]) for size in range(len(words))]
     for name, value in (pair for source in _SOURCES[:-1] for pair in given.get(source, [])):
         names += [name, *comma_list(value)]
+    names += [*instruments, *([given["case_weights"]] if "case_weights" in given else [])]
     return [*names, *given.get("coords", []), *given.get("lonlat", [])]
 
 

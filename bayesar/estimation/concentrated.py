@@ -39,6 +39,7 @@ class ConcentratedLikelihood:
     def _given(self, lam: Any) -> Callable[[Any], Array]:
         n, R = self.problem.n, self.problem.compressed.filtered(lam)
         rest = self._logdet("lam", lam) - n / 2 * (np.log(2 * np.pi / n) + 1)
+        rest += self.problem.log_weights
 
         def at(rho: Any) -> Array:
             squares = least_sum_of_squares(R, rho) - self.correction(rho)
@@ -56,6 +57,8 @@ class ConcentratedLikelihood:
         SAR, whose likelihood is unimodal.
         """
         domains = {name: engine.domain for name, engine in self.problem.engines.items()}
+        if not domains:
+            return [Maximum(0.0, 0.0, float(self()))]
 
         def best_rho(lam: Array) -> Array:
             if "rho" not in domains:
@@ -72,7 +75,8 @@ class ConcentratedLikelihood:
 
     def spread(self, at: Maximum) -> Array:
         """Return rough standard errors of the spatial parameters, from the Hessian at a maximum."""
-        names = list(self.problem.engines)
+        if not (names := list(self.problem.engines)):
+            return np.zeros(0)
         domains = [engine.domain for engine in self.problem.engines.values()]
         radius = np.array([engine.network.radius for engine in self.problem.engines.values()])
         centre = np.array([getattr(at, name) for name in names])
@@ -125,9 +129,9 @@ def regions_near_maxima(
 
 def log_likelihood(problem: Problem, point: Point) -> tuple[float, float]:
     """Return the full log-likelihood at any point, and a bound on its error."""
-    errors = problem.errors(point)
+    errors = problem.scaled_errors(point)
     value = -problem.n / 2 * np.log(2 * np.pi * point.sigma2) - errors @ errors / (2 * point.sigma2)
-    error = 0.0
+    value, error = value + problem.log_weights, 0.0
     for name, engine in problem.engines.items():
         logdet, bound = engine.at(point.spatial([name]))
         value, error = value + logdet[0], error + bound[0]

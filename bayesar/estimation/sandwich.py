@@ -37,6 +37,9 @@ class Standardised:
     problem: Problem
     point: Point
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", self.problem.rescaled)
+
     @cached_property
     def e(self) -> Array:
         return self.problem.errors(self.point) / self.point.sigma
@@ -65,6 +68,12 @@ class Standardised:
             columns.append(problem.M @ problem.disturbances(point.rho, point.beta) / point.sigma)
         return np.column_stack([*columns, self.Q])
 
+    @property
+    def regressors(self) -> Array:
+        """The columns of `slopes` for any rho and for the coefficients."""
+        lam = [len(self.problem.engines) - 1] * ("lam" in self.problem.engines)
+        return np.delete(self.slopes, lam, axis=1)
+
     def with_variance(self, influence: Array) -> Array:
         """Append a row for sigma2 = mean(errors^2) to the other parameters' influence matrix."""
         last = -2 * (self.e @ self.slopes) @ influence
@@ -73,7 +82,7 @@ class Standardised:
 
     def covariance(
         self,
-        images: MatrixProducts | None,
+        images: MatrixProducts | Traces | None,
         vectors: Array,
         influence: Callable[[Traces], Array],
         errors: Errors,
@@ -83,7 +92,9 @@ class Standardised:
         """Return the covariance in the data's units, and the relative Monte Carlo error of its SEs.
 
         `images` multiplies by the A_j, and then by any other matrices whose traces `influence`
-        needs. `vectors` holds the b_j. If traces are estimated, `target` is the error to aim for.
+        needs; or it is their traces, if those are known. `vectors` holds the b_j. If traces are
+        estimated, `target` is the error to aim for. Any rows of the influence matrix between those
+        of the coefficients and that of the variance are taken to be in the data's units.
         """
         e, n, point = self.e, self.problem.n, self.point
         z = (e - e.mean()) / e.std()
@@ -95,14 +106,12 @@ class Standardised:
         else:
             sums = skewness * vectors.sum(axis=0)[:, None]
             linear = np.block([[vectors.T @ vectors, sums], [sums.T, (2 + kurtosis) * n]])
-        units = linalg.block_diag(
-            np.eye(len(self.problem.engines)),
-            point.sigma * np.linalg.inv(self._qr[1]),
-            point.sigma2,
-        )
+        leading = np.eye(len(self.problem.engines)), point.sigma * np.linalg.inv(self._qr[1])
 
         def combine(traces: Traces) -> Array:
-            K = units @ influence(traces)
+            K = influence(traces)
+            others = np.eye(len(K) - sum(map(len, leading)) - 1)
+            K = linalg.block_diag(*leading, others, point.sigma2) @ K
             a = K.shape[1] - count - 1
             quadratic = (2 * traces.products + kurtosis * traces.diagonals)[:a, :a]
             cross = np.column_stack(
@@ -115,6 +124,8 @@ class Standardised:
         if images is None:
             empty = np.zeros((0, 0))
             return combine(Traces(np.zeros(0), empty, empty, np.zeros((0, count)))), 0.0
+        if isinstance(images, Traces):
+            return combine(images), 0.0
 
         def weighted(Z: Array) -> list[Array]:
             return [e[:, None] * image for image in images(e[:, None] * Z)]

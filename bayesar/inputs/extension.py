@@ -23,6 +23,7 @@ from bayesar.inputs.recipe import Recipe
 from bayesar.inputs.relearning import checked_recipe, fitted_recipe
 from bayesar.inputs.row_sums import LABEL, row_sums_in, with_row_sums
 from bayesar.inputs.tables.delimited import loose
+from bayesar.inputs.variances import checked_weights, weights_column
 from bayesar.inputs.weights.align import aligned_weights
 from bayesar.inputs.weights.matching import read_for_table
 from bayesar.inputs.weights.numbering import Evidence
@@ -59,6 +60,7 @@ def extended(
     if old.recipe is None and not trusted:
         require_harmless(reading.formula, frame.columns)
     parsed, used = parse(reading.formula, frame)
+    needed = [*needed, *_columns_of_options(old)]
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     units = units_of(frame, reading.ids)
@@ -102,7 +104,35 @@ def extended(
     if reading.row_sums:
         X = with_row_sums(X, [label for label in old.labels if label != LABEL], matrices["W"])[0]
     changed = {"units": units[keep], "kept": keep, "weights": matrices, "notes": notes}
+    changed |= _options(old, frame[keep], units[keep], trusted or old.recipe is not None, new.all())
     return replace(old, y=design.y, X=X, geometry=None, table=None, **changed)
+
+
+def _columns_of_options(old: Inputs) -> list[Any]:
+    """Return the columns that the case weights, the variance and the instruments are made from."""
+    columns = [] if old.case_weights is None else [old.reading.case_weights]
+    if columns == [None]:
+        raise InputError(
+            "The fit's case weights were not a column of the data, so these units have none. Fit "
+            "the model with case_weights= naming a column."
+        )
+    terms = [old.variance, old.endogeneity and old.endogeneity.outside]
+    return columns + [name for own in terms if own for name in own.columns]
+
+
+def _options(
+    old: Inputs, frame: pd.DataFrame, units: pd.Index, trusted: bool, is_scenario: bool
+) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    if old.case_weights is not None:
+        column = weights_column(old.reading.case_weights, frame)
+        options["case_weights"] = checked_weights(column, units)
+    if old.variance:
+        options["variance"] = old.variance.for_units(frame, units, trusted)
+    if found := old.endogeneity:
+        outside = found.outside.for_units(frame, units, trusted)
+        options["endogeneity"] = replace(found, outside=outside, is_intervention=bool(is_scenario))
+    return options
 
 
 def _same_units(old: Inputs, design: Design) -> tuple[Array, Array]:

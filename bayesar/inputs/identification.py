@@ -9,30 +9,31 @@ from bayesar.linalg import Array
 from bayesar.linalg.qr import independent_columns, least_squares, r_factor
 
 
-def filled(y: Array) -> Array:
-    """Return y with the mean of the observed outcomes in place of those that are missing."""
-    return np.where(np.isnan(y), np.nanmean(y), y) if np.isnan(y).any() else y
-
-
-def require_identified(X: Array, W: sparse.csr_array, design: Design, names: list[str]) -> None:
+def require_identified(
+    X: Array, W: sparse.csr_array | None, design: Design, names: list[str]
+) -> None:
+    """`W` is None for a model with no spatial parameter."""
     y, observed = design.y, ~np.isnan(design.y)
     if observed.all():
-        return require_full_rank(X, y, W @ y, design, names)
+        return require_full_rank(X, y, None if W is None else W @ y, design, names)
     # A missing neighbour's outcome varies too, so a constant cannot stand in for it here.
     y = np.where(observed, y, np.random.default_rng(0).normal(np.nanmean(y), np.nanstd(y), len(y)))
+    Wy = None if W is None else (W @ y)[observed]
     try:
-        require_full_rank(X[observed], y[observed], (W @ y)[observed], design, names)
+        require_full_rank(X[observed], y[observed], Wy, design, names)
     except InputError as error:
         raise InputError(f"{error} Only the units that have an outcome count for this.") from None
 
 
-def require_full_rank(X: Array, y: Array, Wy: Array, design: Design, names: list[str]) -> None:
+def require_full_rank(
+    X: Array, y: Array, Wy: Array | None, design: Design, names: list[str]
+) -> None:
     p = X.shape[1]
     if np.ptp(y) == 0:
         raise InputError(f"The outcome {design.outcome!r} is constant: there is nothing to fit.")
-    R = r_factor([X, Wy, y])
+    R = r_factor([X, y] if Wy is None else [X, Wy, y])
     kept = independent_columns(R)
-    j = next((j for j in range(p + 2) if j not in kept), None)
+    j = next((j for j in range(len(R)) if j not in kept), None)
     if j is None:
         return
     if j == p and p + 1 in kept:
@@ -42,8 +43,9 @@ def require_full_rank(X: Array, y: Array, Wy: Array, design: Design, names: list
         )
     if j >= p:
         raise InputError(
-            f"The outcome {design.outcome!r} is fitted exactly by the covariates and its own lag, "
-            "so the error variance is zero. Remove any covariate that is computed from it."
+            f"The outcome {design.outcome!r} is fitted exactly by the covariates"
+            f"{'' if Wy is None else ' and its own lag'}, so the error variance is zero. Remove "
+            "any covariate that is computed from it."
         )
     if np.ptp(X[:, j]) == 0:
         raise InputError(

@@ -10,11 +10,14 @@ from scipy import sparse
 
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.durbin import durbin_columns, without_aliased_lag
-from bayesar.inputs.formula import as_frame, build, parse, terms_by_variable
+from bayesar.inputs.endogeneity import Endogeneity, InstrumentsGiven
+from bayesar.inputs.formula import as_frame, build, names_on_the_left, parse, terms_by_variable
 from bayesar.inputs.identification import require_identified
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
 from bayesar.inputs.row_sums import LABEL, NAME, lacks_row_sums, with_row_sums
+from bayesar.inputs.terms import Terms, columns_used
+from bayesar.inputs.variances import checked_variance_terms, checked_weights, weights_column
 from bayesar.inputs.weights.align import DROPPING_BIASES, aligned_weights
 from bayesar.inputs.weights.ids import require_unique
 from bayesar.inputs.weights.matching import read_for_table
@@ -48,6 +51,8 @@ class Reading:
     row_sums: bool = False
     #: True for a file of format 1, whose default priors were centred only by way of an intercept.
     has_format_1_priors: bool = False
+    #: The column of case weights, if they were given by name.
+    case_weights: Any = None
 
 
 @dataclass(frozen=True)
@@ -64,11 +69,19 @@ class Inputs:
     weights: dict[str, sparse.csr_array]
     notes: list[str]
     reading: Reading
-    #: These two are None for a model loaded from a saved file.
+    #: It is None for a model loaded from a saved file.
     recipe: Recipe | None = None
     geometry: Any = None
     #: The columns that the formula uses. They are not kept if X holds just those, as they are.
     table: pd.DataFrame | None = None
+    #: What the arguments `case_weights`, `variance` and `instruments` gave.
+    case_weights: Array | None = None
+    variance: Terms | None = None
+    endogeneity: Endogeneity | None = None
+
+    @property
+    def durbin_terms(self) -> list[str]:
+        return [label[6:-1] for label in self.labels if label.startswith("gamma[")]
 
     @property
     def observed(self) -> Array:
@@ -96,6 +109,9 @@ def prepare(
     coords: Sequence[str] | None = None,
     lonlat: Sequence[str] | None = None,
     row_sums: bool = False,
+    case_weights: Any = None,
+    variance: str | None = None,
+    instruments: Any = None,
 ) -> Inputs:
     """Check a model's table and weights, and return them as aligned arrays.
 
@@ -111,10 +127,17 @@ def prepare(
     parsed, used = parse(formula, frame)
     require_within("units", len(frame), "The data has")
     units, places = units_of(frame, ids), places_of(frame, coords, lonlat)
-    needed = [*needed, *columns_needed(weights.values(), places)]
+    variables = terms_by_variable(parsed, used, frame.columns)
+    outcome = [] if variance is instruments is None else names_on_the_left(formula, frame.columns)
+    in_variance = [] if variance is None else columns_used("variance=", variance, frame, outcome)
+    given = (
+        None if instruments is None else InstrumentsGiven.of(instruments, frame, variables, outcome)
+    )
+    weights_name = case_weights if pd.api.types.is_scalar(case_weights) else None
+    needed = [*needed, *columns_needed(weights.values(), places), *in_variance]
+    needed += [*(given.columns if given else []), *[weights_name] * (weights_name is not None)]
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
-    variables = terms_by_variable(parsed, used, frame.columns)
     required = [*(variables if missing == "integrate" else used), *needed]
     keep = complete_rows(frame.loc[:, frame.columns.isin(required)], units, missing)
     table = frame.loc[keep, used].reset_index(drop=True)
@@ -155,13 +178,31 @@ def prepare(
     labels = [f"beta[{name}]" for name in design.columns]
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
-    require_identified(X, W, design, names)
+    lag = W if spatial else None
+    require_identified(X, lag, design, names)
     if added := bool(row_sums) and lacks_row_sums(X, W, design.intercept, observed):
-        require_identified(np.column_stack([X, W.sum(axis=1)]), W, design, [*names, NAME])
+        require_identified(np.column_stack([X, W.sum(axis=1)]), lag, design, [*names, NAME])
         X, labels = with_row_sums(X, labels, W)
     elif row_sums:
         notes.append("The row sums of W are already in the span of X, so they were not added.")
-    coords, lonlat = (None if given is None else list(places.columns) for given in (coords, lonlat))
+    options: dict[str, Any] = {}
+    if case_weights is not None:
+        column = weights_column(case_weights, frame)
+        options["case_weights"] = checked_weights(column[keep], units[keep])
+        notes.append(f"Each unit's error variance is divided by its weight, {column.name!r}.")
+    if variance is not None:
+        terms = Terms.of(variance, frame.loc[keep, in_variance], units[keep])
+        options["variance"] = checked_variance_terms(terms)
+        notes.append("log SD = log sigma + z'delta, where z is the centred terms of variance=.")
+    if given:
+        outside = Terms.of(given.text, frame.loc[keep, given.columns], units[keep])
+        found = given.endogeneity(outside, design, variables, X, labels, W, bool(spatial))
+        options["endogeneity"] = found
+        notes.append(
+            f"Endogenous: {listing(found.labels, 10)}. Outside instruments: "
+            f"{listing(outside.names, 10)}."
+        )
+    coords, lonlat = (None if own is None else list(places.columns) for own in (coords, lonlat))
     how = formula, ids, standardize, missing, design.outcome, design.learnt, coords, lonlat, bands
     is_plain = not design.learnt and set(design.columns) - {"Intercept"} == set(variables)
     return Inputs(
@@ -173,10 +214,11 @@ def prepare(
         keep,
         matrices,
         notes,
-        Reading(*how, variables, added),
+        Reading(*how, variables, added, case_weights=weights_name),
         design.recipe,
         None if places.geometry is None else places.geometry[keep],
         None if is_plain else table,
+        **options,
     )
 
 

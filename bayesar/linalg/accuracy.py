@@ -29,6 +29,8 @@ class Accuracy:
 
     @staticmethod
     def of(curves: Sequence[LogDetCurve], masses: Sequence[WeightedPoints]) -> "Accuracy":
+        if not curves:
+            return Accuracy("none", 0.0, 0.0)
         methods = dict.fromkeys(curve.method for curve in curves)
         shift = sum(map(_shift, curves, masses))
         return Accuracy(" and ".join(methods), shift, max(map(TOLERANCE.__getitem__, methods)))
@@ -41,6 +43,8 @@ class Accuracy:
         return Accuracy(method, self.shift + other.shift, tolerance, self.probes)
 
     def __str__(self) -> str:
+        if self.method == "none":
+            return "This model has no log-determinant to approximate."
         return (
             f"Log-determinant: {self.method}; it moves the result by at most {self.shift:.1g} SD."
         )
@@ -78,7 +82,7 @@ def refine(
     ]
     # Later draws will differ a little from the distribution that is checked here, so leave a
     # margin.
-    share = 0.9 / len(engines)
+    share = 0.9 / max(len(engines), 1)
     for _ in range(_MOST_ROUNDS):
         curves = list(map(LogDetEngine.curve, engines, plans))
         result, masses = fit(curves)
@@ -89,5 +93,5 @@ def refine(
         if better == plans:
             break
         plans = better
-    probes = max(0 if plan.panels else plan.probes for plan in plans)
+    probes = max((0 if plan.panels else plan.probes for plan in plans), default=0)
     return result, curves, replace(Accuracy.of(curves, masses), probes=probes)

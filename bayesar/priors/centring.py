@@ -49,7 +49,7 @@ class Centring:
             j = int(np.flatnonzero(ones)[0])
             centring = centring.replacing(j, ones)
         means = np.append(problem.X.mean(axis=0), [problem.Wy.mean(), problem.y.mean()])
-        W = next(iter(problem.engines.values())).network.W
+        W = problem.engine.network.W
         varying = not (only_intercept or rows_have_one_sum(W))
         if varying and (sums := row_sums_in(problem.X, W)) is not None:
             sums = centring.inverse @ np.pad(sums, (0, 2))

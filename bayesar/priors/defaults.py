@@ -9,6 +9,8 @@ With s the SD of y (its root mean square if X holds no constant), the defaults a
 
 A slope's estimate is at most sd(y - rho W y) / r, so however collinear the covariates are, its
 prior does not conflict with it. These are priors on the centred coefficients of `centring`.
+
+With case weights, the s and r of sigma and of the slopes are of the weighted rows.
 """
 
 from collections.abc import Mapping
@@ -43,6 +45,10 @@ def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Input
     centring = Centring.of(problem, inputs.labels, own, inputs.reading.has_format_1_priors)
     constant, size = centring.constant or (intercept, 1.0)
     scale = WIDTH * float(np.sqrt(np.mean(y**2)) if constant is None else y.std())
+    weighted = scale
+    if (weights := problem.weights) is not None:
+        middle = 0.0 if constant is None else np.average(y, weights=weights)
+        weighted = WIDTH * float(np.sqrt(np.mean(weights * (y - middle) ** 2)))
 
     @cache  # Only a default needs X to have full rank.
     def partial_sd() -> Array:
@@ -51,8 +57,8 @@ def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Input
     coefficients = []
     for j, (label, prior) in enumerate(zip(inputs.labels, chosen, strict=True)):
         if prior is None:
-            unit = abs(size) if j == constant else partial_sd()[j]
-            prior = NamedPrior("Normal", (0.0, scale / unit))
+            sd = scale / abs(size) if j == constant else weighted / partial_sd()[j]
+            prior = NamedPrior("Normal", (0.0, sd))
         elif not isinstance(prior, NamedPrior | FlatPrior) and not prior.quantiles().size:
             raise InputError(
                 f"The prior for {label!r}, {prior}, cannot be drawn from. Use 'flat' or a proper "
@@ -63,7 +69,7 @@ def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Input
         Parameter.within(name, given.get(name, FLAT), Interval(*engine.domain.bounds))
         for name, engine in problem.engines.items()
     ]
-    sigma = given.get("sigma", NamedPrior("HalfNormal", (scale,)))
+    sigma = given.get("sigma", NamedPrior("HalfNormal", (weighted,)))
     return JointPrior(
         coefficients,
         spatial,
@@ -74,5 +80,10 @@ def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Input
 
 
 def partial_sds(R: Array, n: int) -> Array:
-    """Return the SD that the other columns leave in each column, given their R factor."""
+    """Return the SD that the other columns leave in each column, given their R factor.
+
+    In a small table of new units a column can have none. Its prior is not used, so any value
+    serves.
+    """
+    R = R + np.diag(np.diag(R) == 0)
     return 1 / (np.linalg.norm(np.linalg.inv(R), axis=1) * np.sqrt(n))

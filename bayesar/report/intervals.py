@@ -19,6 +19,20 @@ def _forest(ax: Any, rows: pd.DataFrame, names: list[str], reference: float | No
     ax.locator_params("x", nbins=4)
 
 
+def plot_estimates(table: pd.DataFrame, axes: Any) -> Any:
+    """Plot a row per parameter, each on its own scale; or all together if given a single Axes."""
+    if axes is not None and len(panel_axes := given_axes(axes)) == 1:
+        _forest(panel_axes[0], table, list(table.index), 0)
+        return panel_axes[0].figure
+    panel_axes = panels(len(table), axes, (3.3, 1.1))
+    for ax, label in zip(panel_axes, table.index, strict=True):
+        _forest(ax, table.loc[[label]], [""], 0)
+        ax.set_title(plain(label), fontsize="medium")
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+    return panel_axes[0].figure
+
+
 def plot_impacts(table: pd.DataFrame, axes: Any) -> Any:
     """Plot a panel per term, since their scales differ, or all together if given a single Axes."""
     terms = table.index.unique("term")

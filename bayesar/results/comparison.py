@@ -1,4 +1,4 @@
-"""LOO, the evidence, and models ranked by either."""
+"""LOO, the evidence, and models ranked by either or by an information criterion."""
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
@@ -17,6 +17,7 @@ from bayesar.analysis.evidence import (
 )
 from bayesar.analysis.loo import Loo, standard_error
 from bayesar.errors import InputError, listing, unknown, warn
+from bayesar.inputs.prepare import Inputs
 from bayesar.inputs.weights.ids import rows_of
 from bayesar.linalg import Array
 from bayesar.results.groups import of_units
@@ -85,8 +86,9 @@ def evidence(sampled: SampledModel, method: str, rng: np.random.Generator) -> Ev
 
 def ranking(posteriors: Mapping[str, SampledModel], by: str) -> pd.DataFrame:
     if by not in ("loo", "evidence"):
-        raise unknown("way to compare", by, ["loo", "evidence"])
-    table, notes = (_by_loo if by == "loo" else _by_evidence)(posteriors, _orders(posteriors))
+        raise unknown("way to compare posteriors", by, ["loo", "evidence"])
+    orders = _orders({name: post.variant.inputs for name, post in posteriors.items()})
+    table, notes = (_by_loo if by == "loo" else _by_evidence)(posteriors, orders)
     table.insert(0, "rank", np.arange(len(table)))
     doubts = [
         f"{name!r}: {post.convergence_warning}"
@@ -96,13 +98,36 @@ def ranking(posteriors: Mapping[str, SampledModel], by: str) -> pd.DataFrame:
     return noted(table, notes + doubts)
 
 
-def _orders(posteriors: Mapping[str, SampledModel]) -> dict[str, Array]:
-    """Return each posterior's observed rows, in the order of the first one's units."""
-    (first, base), orders = next(iter(posteriors.items())), {}
-    y = base.variant.inputs.y[base.variant.inputs.observed]
-    for name, post in posteriors.items():
-        own = post.variant.inputs.y[post.variant.inputs.observed]
-        for rows in _matches(base, post) if len(own) == len(y) else []:
+def by_criterion(estimates: Mapping[str, Any], by: str) -> pd.DataFrame:
+    if by not in ("aic", "bic"):
+        raise unknown("way to compare estimates", by, ["aic", "bic"])
+    _orders({name: found.model.variant.inputs for name, found in estimates.items()})
+    for name, found in estimates.items():
+        if not found.maximises_likelihood:
+            raise InputError(
+                f"{by.upper()} needs the maximum of the outcome's likelihood, and {name!r}, by "
+                f"{found.method!r}, is not that. Use 'qmle' or 'ols' where the model has one, or "
+                "compare posteriors."
+            )
+    rows = [(len(e.params), e.llf, e.aic, e.bic) for e in estimates.values()]
+    table = pd.DataFrame(rows, list(estimates), ["parameters", "llf", "aic", "bic"]).sort_values(by)
+    table[f"{by}_diff"] = table[by] - table[by].min()
+    table["weight"] = special.softmax(-table[by].to_numpy() / 2)
+    table.insert(0, "rank", np.arange(len(table)))
+    note = (
+        f"The lowest {by.upper()} is the best, and a gap under 2 is no clear one. The weights are "
+        f"in proportion to exp(-{by.upper()} / 2)."
+    )
+    return noted(table, [note])
+
+
+def _orders(fits: Mapping[str, Inputs]) -> dict[str, Array]:
+    """Return each fit's observed rows, in the order of the first one's units."""
+    (first, base), orders = next(iter(fits.items())), {}
+    y = base.y[base.observed]
+    for name, inputs in fits.items():
+        own = inputs.y[inputs.observed]
+        for rows in _matches(base, inputs) if len(own) == len(y) else []:
             if np.allclose(own[rows], y, 0, 1e-6 * y.std()):
                 orders[name] = rows
                 break
@@ -114,9 +139,10 @@ def _orders(posteriors: Mapping[str, SampledModel]) -> dict[str, Array]:
     return orders
 
 
-def _matches(base: SampledModel, other: SampledModel) -> Iterator[Array]:
+def _matches(base: Inputs, other: Inputs) -> Iterator[Array]:
     """Yield the ways in which the other's units may be the base's: by id, and by position."""
-    ids, inputs = [base.units, other.units], [base.variant.inputs, other.variant.inputs]
+    inputs = [base, other]
+    ids = [own.units[own.observed] for own in inputs]
     rows = rows_of(*ids) if all(own.is_unique for own in ids) else np.full(len(ids[0]), -1)
     if rows.min() >= 0:
         yield rows
@@ -164,11 +190,13 @@ def _by_evidence(
         )
     (first, base), *others = modelled.items()
     for name, own in others:
-        if own.shape != base.shape or not np.allclose(own, base, 1e-6, 0):
+        if own.shape != base.shape or not np.allclose(
+            own, base, 1e-6, 1e-9 * np.abs(base).max(initial=0)
+        ):
             raise InputError(
-                "SARME's evidence is for the outcome, the noisy covariates and any replicates or "
-                f"validation together, and {name!r} and {first!r} do not model the same ones. "
-                "Compare them by='loo'."
+                "The evidence is for all that a model describes: the outcome, any endogenous "
+                "covariates, and SARME's noisy covariates with any replicates or validation. "
+                f"{name!r} and {first!r} do not model the same ones. Compare them by='loo'."
             )
     found = {
         name: evidence(post, "auto", np.random.default_rng(0)) for name, post in posteriors.items()

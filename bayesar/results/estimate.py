@@ -7,20 +7,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayesar.errors import InputError, random_generator, unknown, warn
-from bayesar.estimation.concentrated import log_likelihood
-from bayesar.estimation.problem import Fit
+from bayesar.analysis.atomic import writable
+from bayesar.draws import subset
+from bayesar.errors import InputError, listing, random_generator, unknown, warn
+from bayesar.estimation.problem import COVARIANCES, Fit
 from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.parallel import one_blas_thread
+from bayesar.results.diagnostics import diagnostics
+from bayesar.results.estimated import EstimatedModel
 from bayesar.results.impacts import estimated_impacts
-from bayesar.results.tables import as_html, critical_value, noted, tail
+from bayesar.results.prediction import Predictor
+from bayesar.results.residuals import r_squared, variance_notes
+from bayesar.results.saving import save_estimate
+from bayesar.results.tables import as_html, critical_value, in_a_title, noted, tail, two_sided
 from bayesar.variants.base import Variant
 
 _SE_ERROR_WORTH_A_WARNING = 0.01
 _LLF_ERROR_WORTH_A_WARNING = 0.5
+#: With more units, a summary leaves out a log-likelihood that would take longer than the fit.
+_MOST_UNITS_FOR_LLF = 50_000
 #: A standard error of rho or lam this large is the rounding error of a singular matrix.
 _SE_OF_A_SINGULAR_MATRIX = 1e4
 
@@ -82,8 +89,13 @@ class EstimatedParameters:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, against zero, from the normal distribution."""
-        return 2 * special.ndtr(-(self.params / self.bse).abs())
+        """Two-sided, against zero, from the normal distribution; after `ols`, from Student's t."""
+        return two_sided(self.params / self.bse, self._fit.freedom)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance, such as "information" or "robust". A summary explains it."""
+        return self._fit.cov_type
 
     @cached_property
     def _pivotal(self) -> Array | None:
@@ -100,7 +112,7 @@ class EstimatedParameters:
         if kind is None and self._pivotal is not None:
             low, high = np.quantile(self._pivotal, [tail(alpha), 1 - tail(alpha)], axis=0)
         elif kind != "quantile":
-            low, high = np.outer([-1, 1], critical_value(alpha) * se)
+            low, high = np.outer([-1, 1], critical_value(alpha, self._fit.freedom) * se)
         elif self._fit.deviations is None:
             raise InputError(f"{self.method} has no bootstrap. The SGD methods have one.")
         else:
@@ -123,11 +135,18 @@ class EstimatedParameters:
         table = pd.DataFrame(columns | {"p_value": self.pvalues}).join(self.conf_int(alpha))
         notes = [f"{self._subject} by {self.method}; {100 * (1 - alpha):g}% intervals."]
         notes += [*self._notes, *self._fit.notes, *self._fit.warnings]
-        if self.accuracy:
+        notes.append(f"The covariance, {self.cov_type!r}, is {COVARIANCES[self.cov_type]}.")
+        if freedom := self._fit.freedom:
+            notes.append(f"Tests and intervals use Student's t on {freedom:,} degrees of freedom.")
+        notes += self._notes_on_the_fit()
+        if self.accuracy and self._radii:
             notes.append(str(self.accuracy))
         if error := self._covariance[1]:
             notes.append(f"Estimated traces leave about {error:.2%} of error in the SEs.")
         return noted(table, notes)
+
+    def _notes_on_the_fit(self) -> list[str]:
+        return []
 
     def _repr_html_(self) -> str | None:
         try:
@@ -140,21 +159,38 @@ class EstimatedParameters:
 
 
 class Estimate(EstimatedParameters):
-    """A model's point estimate."""
+    """A model's point estimate.
 
-    def __init__(self, model: Any, variant: Variant, method: str, fit: Fit) -> None:
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    method : str
+        The estimator's name.
+    """
+
+    def __init__(self, estimated: EstimatedModel) -> None:
+        variant, inputs = estimated.variant, estimated.variant.inputs
         radii = {name: engine.network.radius for name, engine in variant.problem.engines.items()}
-        super().__init__(
-            repr(model), method, fit, radii, variant.inputs.labels, variant.inputs.notes
-        )
-        self.model, self._variant = model, variant
+        title = in_a_title(estimated.model, variant)
+        super().__init__(title, estimated.method, estimated.fit, radii, inputs.labels, inputs.notes)
+        self.model, self._variant, self._estimated = estimated.model, variant, estimated
+
+    @property
+    def nobs(self) -> int:
+        """The number of units that have an outcome."""
+        return self._variant.problem.n_observed
+
+    @property
+    def maximises_likelihood(self) -> bool:
+        """Whether the method maximises the outcome's likelihood, so that AIC and BIC apply."""
+        return self._estimated.maximises_likelihood
 
     @cached_property
+    @one_blas_thread()
     def llf(self) -> float:
         """The log-likelihood at the estimate, constants included."""
-        with one_blas_thread():
-            own = self._fit.log_likelihood
-            value, error = own() if own else log_likelihood(self._variant.problem, self._fit.point)
+        value, error = self._estimated.log_likelihood
         if error > _LLF_ERROR_WORTH_A_WARNING:
             warn(
                 f"This log-likelihood is approximate, and may be off by {error:.2g}. Where it "
@@ -164,23 +200,121 @@ class Estimate(EstimatedParameters):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion. It counts every parameter, sigma2 too."""
         return 2 * len(self._labels) - 2 * self.llf
 
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. It counts every parameter, sigma2 too."""
+        return float(np.log(self.nobs)) * len(self._labels) - 2 * self.llf
+
+    @property
+    def resid(self) -> pd.Series:
+        """The estimated errors, by unit. They are NaN for units whose outcome is missing."""
+        inputs = self._variant.inputs
+        return pd.Series(self._estimated.errors, inputs.units, copy=True).where(inputs.observed)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The outcome less `resid`. In a spatial model they use the neighbours' outcomes."""
+        return self._variant.inputs.y - self.resid
+
+    @one_blas_thread()
+    def _notes_on_the_fit(self) -> list[str]:
+        variant, errors, engines = (
+            self._variant,
+            self._estimated.errors,
+            self._variant.problem.engines,
+        )
+        figures, later = [f"n = {self.nobs:,}", r_squared(variant, errors)], ""
+        if self.maximises_likelihood:
+            quick = all(engine.factorises(within=0.5) for engine in engines.values())
+            if not engines or "llf" in vars(self) or (self.nobs <= _MOST_UNITS_FOR_LLF and quick):
+                value, error = self._estimated.log_likelihood
+                if error <= _LLF_ERROR_WORTH_A_WARNING:
+                    figures.append(
+                        f"log-likelihood {value:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+                    )
+            else:
+                later = " llf, aic and bic would take longer, so they wait until you ask for them."
+        signs = [] if self.cov_type == "robust" else variance_notes(variant, self.params, errors)
+        return [f"{', '.join(figures)}.{later}", *signs]
+
+    @one_blas_thread()
     def impacts(self, alpha: float = 0.05, *, by: str = "term") -> pd.DataFrame:
         """Direct, indirect and total effects, with delta-method errors.
 
         `by` is "term" for the effect of each column of X, or "variable" for the mean effect of
         each column of the data, through every term that it enters.
         """
-        with one_blas_thread():
-            return estimated_impacts(self, self._variant, alpha, by, self._pivotal)
+        return estimated_impacts(self, self._variant, alpha, by, self._pivotal, self._fit.freedom)
 
-    @property
-    def resid(self) -> pd.Series:
-        """The estimated errors, by unit. They are NaN for units whose outcome is missing."""
-        fit, inputs = self._fit, self._variant.inputs
-        problem = fit.completed() if fit.completed else self._variant.problem
-        return pd.Series(problem.errors(fit.point), inputs.units).where(inputs.observed)
+    @one_blas_thread()
+    def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the specification tests that apply, each with `statistic`, `df` and `p_value`.
+
+        After OLS and SLX they are Moran's I and the Lagrange multiplier tests. After a spatial fit
+        they test the model against simpler and wider ones, and after two-stage least squares they
+        test the instruments. A note says what they point to at the level `alpha`.
+
+        Examples
+        --------
+        >>> import bayesar as bs
+        >>> tests = bs.OLS("CRIME ~ INC + HOVAL", *bs.datasets.columbus()).estimate().diagnostics()
+        >>> print(round(tests.statistic["lm_lag"], 3))
+        7.856
+        """
+        title = f"Tests of {self._subject} by {self.method}."
+        return diagnostics(title, self._variant, self.method, self._fit, self.params, alpha)
+
+    @one_blas_thread()
+    def predict(
+        self,
+        data: Any = None,
+        W: Any = None,
+        M: Any = None,
+        *,
+        alpha: float = 0.05,
+        seed: Any = 0,
+        trust_formula: bool = False,
+    ) -> pd.DataFrame:
+        """Predict outcomes as a posterior's `predict` does, as `mean`, `sd` and an interval.
+
+        The mean is at the estimate, and the rest allow for its standard errors. With no arguments
+        and no missing outcomes, it predicts the fit's own units from their covariates alone.
+        """
+        estimated, rng = self._estimated, random_generator(seed)
+        at = estimated.as_draws(self.params.to_frame().T)
+        draws = estimated.sampling_draws(self.params, self._covariance[0], rng)
+        outcome = self._variant.outcome(at)
+        if not outcome.possible(at).all():
+            raise InputError(
+                f"The {self.method} estimate is outside the interval in which the model has a "
+                "distribution, so it cannot predict. Use sample()."
+            )
+        predictor = Predictor(self._variant, subset(draws, outcome.possible(draws)), alpha, rng, at)
+        return predictor(data, W, M, None, trust_formula is True)
+
+    @one_blas_thread()
+    def plot(self, kind: str = "estimates", ax: Any = None, *, labels: Any = None) -> Any:
+        """Return a figure. It is drawn on `ax`, if given: one pair of axes, or one for each panel.
+
+        "estimates" and "impacts" have 95% intervals, and `labels` chooses their panels. The
+        residuals have "moran", "qq" and "map".
+        """
+        from bayesar.results.estimate_plots import plot_estimate
+
+        return plot_estimate(self, self._estimated, kind, ax, labels)
+
+    @one_blas_thread()
+    def save(self, path: Any) -> None:
+        """Write a netCDF file that `bayesar.load` reads. It holds the model's data."""
+        writable(path)
+        try:
+            covariance = self._covariance
+        except InputError:  # The loaded estimate will say the same.
+            covariance = np.full((len(self._labels),) * 2, np.nan), 0.0
+        save_estimate(self._estimated, covariance, self._pivotal, path)
 
 
 def estimate(
@@ -190,10 +324,20 @@ def estimate(
     problem, options = variant.problem, dict(options)
     estimators = variant.estimators(tuple(problem.engines))
     method = next(iter(estimators)) if method is None else method
+    if isinstance(method, str) and method not in estimators and method in type(model).methods:
+        raise InputError(
+            f"The method {method!r} {variant.why_no_method}. Use {listing(estimators)} or sample()."
+        )
     if not isinstance(method, str) or method not in estimators:
         raise unknown(f"{type(model).__name__} method", method, estimators)
     accepted = list(inspect.signature(estimators[method]).parameters)[1:]
     seed = random_generator(options.pop("seed", 0))
+    if "robust" in options.keys() - accepted:
+        robust = [
+            k for k, fit in estimators.items() if "robust" in inspect.signature(fit).parameters
+        ]
+        way_out = f"Use the method {' or '.join(map(repr, robust))}." if robust else "Leave it out."
+        raise InputError(f"The method {method!r} has no option 'robust' in this model. {way_out}")
     for option in options.keys() - accepted:
         raise unknown(f"{method} option", option, {*accepted, "seed"})
     if options.get("robust", False) not in (True, False):
@@ -215,4 +359,4 @@ def estimate(
         warn(message)
     if fit.accuracy:
         fit.accuracy.warn_if_inaccurate()
-    return Estimate(model, variant, method, fit)
+    return Estimate(EstimatedModel(model, variant, method, fit))

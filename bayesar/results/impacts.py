@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayesar.analysis.impacts import EFFECTS, Impacts
 from bayesar.draws import Draws, by_label
@@ -12,7 +11,7 @@ from bayesar.errors import InputError, listing, unknown
 from bayesar.inputs.variables import Change, changes_by_variable
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import WeightedPoints
-from bayesar.results.tables import critical_value, noted, spread
+from bayesar.results.tables import critical_value, noted, spread, two_sided
 from bayesar.variants.base import Variant
 
 _BY_TERM = "Each is the mean change in the outcome for one more of that column of X."
@@ -66,10 +65,15 @@ def posterior_impacts(
 
 
 def estimated_impacts(
-    estimate: Any, variant: Variant, alpha: float, by: str, deviations: Array | None
+    estimate: Any,
+    variant: Variant,
+    alpha: float,
+    by: str,
+    deviations: Array | None,
+    freedom: float | None,
 ) -> pd.DataFrame:
     """`deviations` are the fit's pivotal ones, which give the intervals if there are any."""
-    model, reach, rho = estimate.model, critical_value(alpha), None
+    model, reach, rho = estimate.model, critical_value(alpha, freedom), None
     labels = [k for k in estimate.params.index if k == "rho" or k in variant.inputs.labels]
     if "rho" in labels:
         value, domain = estimate.params["rho"], variant.problem.engines["rho"].domain
@@ -86,7 +90,7 @@ def estimated_impacts(
     values, se = impacts.with_errors(labels, estimate.params[labels].to_numpy(), cov)
     table = pd.DataFrame({"estimate": values, "se": se}, index)
     table["z"] = table.estimate / table.se
-    table["p_value"] = 2 * special.ndtr(-np.abs(table.z))
+    table["p_value"] = two_sided(table.z, freedom)
     table = table.assign(lower=values - reach * se, upper=values + reach * se)
     if deviations is not None:
         draws = by_label(list(estimate.params.index), estimate.params.to_numpy() + deviations)

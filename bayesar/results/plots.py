@@ -9,18 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from bayesar.analysis.checks import morans_i
-from bayesar.analysis.outcome import OutcomeDistribution
-from bayesar.draws import count_of, in_blocks, thinned
 from bayesar.errors import InputError, unknown
 from bayesar.linalg import Array
 from bayesar.report import covariance, densities, intervals, residuals
-from bayesar.report.panels import given_axes
+from bayesar.results.beside_estimates import compare_estimates
 from bayesar.results.impacts import posterior_impacts
+from bayesar.results.residuals import residuals_to_plot
 from bayesar.results.sampled import SampledModel
-from bayesar.results.tables import picked
+from bayesar.results.shared_plots import chosen_labels, plot_map, plot_moran
 
-_MOST_PANELS = 24
 _PRIOR_DRAWS = 50_000
 
 
@@ -36,11 +33,7 @@ def kinds_of(sampled: SampledModel) -> list[str]:
 
 
 def plot(sampled: SampledModel, kind: str, ax: Any, labels: Any, methods: Any) -> Any:
-    if kind == "map" and sampled.variant.inputs.geometry is None:
-        raise InputError(
-            "A map needs geometry: build the model from a GeoDataFrame. A saved file keeps none."
-        )
-    if kind not in kinds_of(sampled):
+    if kind != "map" and kind not in kinds_of(sampled):
         raise unknown(f"{type(sampled.model).__name__} plot", kind, kinds_of(sampled))
     if methods is not None and kind != "posterior":
         raise InputError("methods= is for the plot 'posterior'. Leave it out.")
@@ -51,24 +44,20 @@ def plot(sampled: SampledModel, kind: str, ax: Any, labels: Any, methods: Any) -
     )
 
 
-def _chosen(labels: Any, known: list[str], ax: Any, usual: list[str] | None = None) -> list[str]:
-    """Return the labels to plot. By default they are as many usual ones as there are axes."""
-    most = _MOST_PANELS if ax is None else len(given_axes(ax))
-    return picked((usual or known)[:most] if labels is None else labels, known)
-
-
 def _draws(sampled: SampledModel, ax: Any, labels: Any, spare: str) -> dict[str, Array]:
     """Return the draws to plot. `spare` is the one of sigma and sigma2 to leave out by default."""
     usual = sampled.listed
     if "sigma2" in usual:
         usual.remove(spare)
-    return {k: sampled.samples.values[k] for k in _chosen(labels, list(sampled.draws), ax, usual)}
+    return {
+        k: sampled.samples.values[k] for k in chosen_labels(labels, list(sampled.draws), ax, usual)
+    }
 
 
 def _posterior(sampled: SampledModel, ax: Any, labels: Any, methods: Any = None) -> Any:
     table = pd.DataFrame()
     with suppress(*[InputError] * (methods is None)):  # The default estimate may not exist.
-        table = sampled.compare_estimates(methods)
+        table = compare_estimates(sampled, methods)
     return densities.plot_posteriors(_draws(sampled, ax, labels, "sigma"), table.iloc[:, 2::3], ax)
 
 
@@ -100,47 +89,27 @@ def _trace(sampled: SampledModel, ax: Any, labels: Any) -> Any:
 def _impacts(sampled: SampledModel, ax: Any, labels: Any) -> Any:
     return intervals.plot_impacts(
         posterior_impacts(sampled.model, sampled.variant, sampled.draws, 0.05).loc[
-            _chosen(labels, sampled.variant.impact_terms, None)
+            chosen_labels(labels, sampled.variant.impact_terms, None)
         ],
         ax,
     )
 
 
-def _residuals(sampled: SampledModel) -> Array:
-    """Return the residuals at the posterior mean, with a draw of any missing outcomes.
-
-    SARAR's mean can lie between two modes, so there the residuals are averaged over draws.
-    """
-    problem, draws = sampled.variant.problem, thinned(sampled.draws, 200)
-    if len(problem.engines) == 1:
-        draws = {label: values.mean(keepdims=True) for label, values in sampled.draws.items()}
-    try:
-        outcome = sampled.variant.outcome(draws)
-    except InputError:  # A model that gives the outcome no distribution still has residuals.
-        outcome = OutcomeDistribution(problem, sampled.variant.inputs.labels, draws)
-    rng, blocks = np.random.default_rng(0), in_blocks(draws, problem.n, "Residuals")
-    sums = [outcome.completed(v, rng)[1].sum(axis=1) for v in blocks]
-    return np.sum(sums, axis=0) / count_of(draws)
-
-
 def _moran(sampled: SampledModel, ax: Any, _: Any) -> Any:
-    errors, W = _residuals(sampled), sampled.variant.inputs.weights["W"]
-    z = (errors - errors.mean()) / errors.std()
-    return residuals.plot_moran(z, W @ z, float(morans_i(W, z)), ax)
+    errors, outcome = residuals_to_plot(sampled.variant, sampled.draws)
+    return plot_moran(sampled.variant, outcome.with_equal_variances(errors), ax)
 
 
 def _map(sampled: SampledModel, ax: Any, labels: Any) -> Any:
-    inputs = sampled.variant.inputs
-    layers = {
-        "residual": np.where(inputs.observed, _residuals(sampled), np.nan),
-        "outcome": inputs.y,
-    }
-    layers = {name: layers[name] for name in _chosen(labels, list(layers), ax)}
-    return residuals.plot_maps(inputs.geometry, layers, inputs.reading.outcome, ax)
+    return plot_map(
+        sampled.variant, residuals_to_plot(sampled.variant, sampled.draws)[0], ax, labels
+    )
 
 
 def _qq(sampled: SampledModel, ax: Any, _: Any) -> Any:
-    standardised = sampled.outcome.standardised(_residuals(sampled))
+    standardised = sampled.outcome.standardised(
+        residuals_to_plot(sampled.variant, sampled.draws)[0]
+    )
     return residuals.plot_quantiles(standardised[sampled.variant.inputs.observed], ax)
 
 

@@ -12,15 +12,16 @@ from bayesar.backend.versions import inference_data
 from bayesar.draws import thinned
 from bayesar.errors import InputError, random_generator, whole_number
 from bayesar.linalg.parallel import one_blas_thread
-from bayesar.results.comparison import evidence, loo_for_arviz, ranking
+from bayesar.results.beside_estimates import compare_estimates
+from bayesar.results.comparison import by_criterion, evidence, loo_for_arviz, ranking
 from bayesar.results.estimate import Estimate
 from bayesar.results.groups import of_units
 from bayesar.results.impacts import posterior_impacts
-from bayesar.results.prediction import checks, latent_values, missing_outcomes, predictions
+from bayesar.results.prediction import Predictor, checks, latent_values
 from bayesar.results.sampled import SampledModel
 from bayesar.results.saving import save
 from bayesar.results.sensitivity import sensitivity
-from bayesar.results.tables import as_html
+from bayesar.results.tables import as_html, noted
 
 
 class Posterior:
@@ -75,7 +76,23 @@ class Posterior:
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return means, SDs, equal-tailed intervals and convergence diagnostics, by label."""
-        return self._sampled.summary(alpha)
+        table = self._sampled.summary(alpha)
+        return noted(table, [*table.attrs["notes"], *self._sampled.notes_on_the_fit])
+
+    @property
+    def convergence_warning(self) -> str | None:
+        """Why the draws cannot be relied on, or None if nothing is wrong with them."""
+        return self._sampled.convergence_warning
+
+    @property
+    def resid(self) -> pd.Series:
+        """The posterior mean of each unit's error. It is NaN where the outcome is missing."""
+        return pd.Series(self._sampled.residuals, self._sampled.variant.inputs.units, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The outcome less `resid`. In a spatial model they use the neighbours' outcomes."""
+        return self._sampled.variant.inputs.y - self.resid
 
     def compare_estimates(
         self, methods: Sequence[str | Estimate] | str | None = None
@@ -86,7 +103,7 @@ class Posterior:
         columns `<method>`, `<method>_se` and `<method>_distance`, which is the estimate less the
         posterior mean, in posterior SDs.
         """
-        return self._sampled.compare_estimates(methods)
+        return compare_estimates(self._sampled, methods)
 
     @one_blas_thread()
     def impacts(self, alpha: float = 0.05, *, by: str = "term") -> pd.DataFrame:
@@ -138,13 +155,9 @@ class Posterior:
         `M` is for a SARAR that had one, and `errors` for a SARME whose own does not cover the new
         units. `trust_formula` lets a loaded posterior run any code that its formula has.
         """
-        weights = {"W": W} | ({} if M is None else {"M": M})
-        rng, trusted = random_generator(seed), trust_formula is True
-        if data is None and W is None and M is None and errors is None:
-            return missing_outcomes(self._sampled, alpha, rng)
-        if data is None or W is None:
-            raise InputError("predict takes a table and its weights, as in predict(data, W).")
-        return predictions(self._sampled, data, weights, errors, alpha, rng, trusted)
+        variant, draws = self._sampled.variant, self._sampled.draws
+        predictor = Predictor(variant, draws, alpha, random_generator(seed))
+        return predictor(data, W, M, errors, trust_formula is True)
 
     @one_blas_thread()
     def replicate(self, draws: int = 500, seed: Any = None) -> Any:
@@ -203,18 +216,29 @@ class Posterior:
 
 
 @one_blas_thread()
-def compare(posteriors: Mapping[str, Posterior], by: str = "loo") -> pd.DataFrame:
-    """Rank posteriors for one outcome, the best first, `by` "loo" or by "evidence".
+def compare(
+    posteriors: Mapping[str, Posterior] | Mapping[str, Estimate], by: str | None = None
+) -> pd.DataFrame:
+    """Rank fits of one outcome, the best first.
 
     They may differ in their variant, their covariates, their priors and their weights.
+
+    Parameters
+    ----------
+    posteriors : dict
+        Posteriors by name, or estimates by name.
+    by : str
+        For posteriors, "loo" (the default) or "evidence". For estimates, "aic" (the default) or
+        "bic".
     """
-    if not (
-        isinstance(posteriors, Mapping)
-        and posteriors
-        and all(isinstance(post, Posterior) for post in posteriors.values())
-    ):
+    fits: Any = posteriors if isinstance(posteriors, Mapping) else {}
+    if fits and all(isinstance(fit, Estimate) for fit in fits.values()):
+        return by_criterion(fits, "aic" if by is None else by)
+    if not (fits and all(isinstance(fit, Posterior) for fit in fits.values())):
         raise InputError(
-            "compare takes a dict of posteriors by name, like {'lag': model.sample()}."
+            "compare takes a dict of posteriors by name, like {'lag': model.sample()}, or one of "
+            "estimates. No criterion ranks the two kinds together, but bs.table shows both."
         )
     # This function is the one part of Posterior's interface that cannot be a method.
-    return ranking({name: post._sampled for name, post in posteriors.items()}, by)  # noqa: SLF001
+    sampled = {name: post._sampled for name, post in fits.items()}  # noqa: SLF001
+    return ranking(sampled, "loo" if by is None else by)

@@ -1,17 +1,18 @@
 """Predictions for new units, latent values, predictive checks, and draws from the prior."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesar.analysis.checks import check, replicates, require_room_for
+from bayesar.analysis.checks import BY_VARIANCE, check, replicates, require_room_for
 from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.analysis.predict import affordable_draws, predict
+from bayesar.analysis.variance_columns import CURES
 from bayesar.backend.versions import inference_data
-from bayesar.draws import count_of, subset, thinned
+from bayesar.draws import Draws, count_of, subset, thinned
 from bayesar.errors import InputError, warn
 from bayesar.inputs.extension import extended, warn_of_new_row_sums, with_outcome
 from bayesar.inputs.prepare import Inputs
@@ -23,82 +24,99 @@ from bayesar.variants.base import Variant
 
 _MOST_IMPOSSIBLE = 0.1
 _SURPRISING = 0.01
+#: With t errors the mean given the other units is itself an average over drawn variances.
+_COPIES_FOR_A_MIXTURE = 400
 
 
-def predictions(
-    sampled: SampledModel,
-    data: Any,
-    weights: dict[str, Any],
-    errors: Any,
-    alpha: float,
-    rng: np.random.Generator,
-    trusted: bool,
-) -> pd.DataFrame:
-    variant, _, _ = sampled.variant, tail(alpha), sampled.outcome
-    if weights.keys() != variant.inputs.weights.keys():
-        raise InputError(
-            "This model had an M of its own, so pass M= for the old and the new units."
-            if "M" not in weights
-            else "This model had no M of its own, so leave out M=."
+@dataclass(frozen=True)
+class Predictor:
+    variant: Variant
+    draws: Draws
+    alpha: float
+    rng: np.random.Generator
+    #: A point estimate, as a single draw. The predictions' means are then taken there.
+    estimate: Draws | None = None
+
+    def __call__(self, data: Any, W: Any, M: Any, errors: Any, trusted: bool) -> pd.DataFrame:
+        tail(self.alpha)
+        if data is None and W is None and M is None and errors is None:
+            return self._of_the_fit()
+        if data is None or W is None:
+            raise InputError("predict takes a table and its weights, as in predict(data, W).")
+        return self._of_a_table(data, {"W": W} | ({} if M is None else {"M": M}), errors, trusted)
+
+    @property
+    def _mean_rho(self) -> float:
+        return float(np.mean(self.draws.get("rho", 0.0)))
+
+    def _of_a_table(
+        self, data: Any, weights: dict[str, Any], errors: Any, trusted: bool
+    ) -> pd.DataFrame:
+        variant = self.variant
+        variant.outcome({})  # This refuses a model that gives the outcome no distribution.
+        if weights.keys() != variant.inputs.weights.keys():
+            raise InputError(
+                "This model had an M of its own, so pass M= for the old and the new units."
+                if "M" not in weights
+                else "This model had no M of its own, so leave out M=."
+            )
+        read = partial(extended, variant.inputs, weights=weights, trusted=trusted)
+        inputs = variant.read_new_units(
+            with_outcome(variant.inputs.reading.formula, data), read, errors
         )
-    read = partial(extended, variant.inputs, weights=weights, trusted=trusted)
-    inputs = variant.read_new_units(
-        with_outcome(variant.inputs.reading.formula, data), read, errors
-    )
-    new, spatial = np.isnan(inputs.y), tuple(variant.problem.engines)
-    doubts = warn_of_new_row_sums(variant.inputs, inputs, _mean_rho(sampled))
-    # The new units' values do not matter, so long as they are of the right size.
-    stand_ins = np.resize(variant.problem.y, len(new))
-    inputs = replace(inputs, y=np.where(new, stand_ins, inputs.y))
-    wider = variant.of(inputs, spatial, variant.logdet, variant.options, "flat")
+        new, spatial = np.isnan(inputs.y), tuple(variant.problem.engines)
+        doubts = warn_of_new_row_sums(variant.inputs, inputs, self._mean_rho)
+        # The new units' values do not matter, so long as they are of the right size.
+        stand_ins = np.resize(variant.problem.y, len(new))
+        inputs = replace(inputs, y=np.where(new, stand_ins, inputs.y))
+        wider = variant.of(inputs, spatial, variant.logdet, variant.options, "flat")
 
-    outcome = wider.outcome(variant.draws_for(wider, sampled.draws))
-    possible, notes = outcome.possible(outcome.draws), [*inputs.notes, *doubts]
-    if (share := 1 - possible.mean()) > 0:
-        notes.append(
-            f"{share:.2%} of the draws are no model on these weights: at them, rho or lam is "
-            "outside its interval, or a variance is not positive."
-        )
-        if share > _MOST_IMPOSSIBLE:
-            raise InputError(f"{notes[-1]} Build and scale the weights as for the fit.")
-        warn(f"{notes[-1]} They were left out.")
-    outcome = replace(outcome, draws=subset(outcome.draws, possible))
-    return _predicted(outcome, inputs, new, alpha, rng, notes)
+        outcome = wider.outcome(variant.draws_for(wider, self.draws))
+        possible, notes = outcome.possible(outcome.draws), [*inputs.notes, *doubts]
+        if (share := 1 - possible.mean()) > 0:
+            notes.append(
+                f"{share:.2%} of the draws are no model on these weights: at them, rho or lam is "
+                "outside its interval, or a variance is not positive."
+            )
+            if share > _MOST_IMPOSSIBLE:
+                raise InputError(f"{notes[-1]} Build and scale the weights as for the fit.")
+            warn(f"{notes[-1]} They were left out.")
+        outcome = replace(outcome, draws=subset(outcome.draws, possible))
+        return self._predicted(outcome, inputs, new, notes)
 
+    def _of_the_fit(self) -> pd.DataFrame:
+        """Predict the missing outcomes. If there are none, an estimate predicts all the others."""
+        inputs, new = self.variant.inputs, self.variant.problem.missing
+        if new is not None:
+            notes = [f"{new.sum():,} missing outcomes, given {(~new).sum():,} observed."]
+            notes += warn_of_new_row_sums(inputs, inputs, self._mean_rho)
+        elif self.estimate is not None:
+            new, notes = inputs.observed, ["They are for the fit's units, with no outcome known."]
+        else:
+            raise InputError(
+                "This model has no missing outcomes to predict. Fit it with missing='integrate', "
+                "or pass a table and its weights, as in predict(data, W)."
+            )
+        return self._predicted(self.variant.outcome(self.draws), inputs, new, notes)
 
-def missing_outcomes(sampled: SampledModel, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
-    inputs, missing = sampled.variant.inputs, sampled.variant.problem.missing
-    if missing is None:
-        raise InputError(
-            "This model has no missing outcomes to predict. Fit it with missing='integrate', or "
-            "pass a table and its weights, as in predict(data, W)."
-        )
-    note = f"{missing.sum():,} missing outcomes, given {(~missing).sum():,} observed."
-    doubts = warn_of_new_row_sums(inputs, inputs, _mean_rho(sampled))
-    return _predicted(sampled.outcome, inputs, missing, alpha, rng, [note, *doubts])
-
-
-def _mean_rho(sampled: SampledModel) -> float:
-    return float(np.mean(sampled.draws.get("rho", 0.0)))
-
-
-def _predicted(
-    outcome: OutcomeDistribution,
-    inputs: Inputs,
-    new: Array,
-    alpha: float,
-    rng: np.random.Generator,
-    notes: list[str],
-) -> pd.DataFrame:
-    outcome = replace(outcome, draws=thinned(outcome.draws, affordable_draws(outcome)))
-    level, found = tail(alpha), predict(outcome, new, rng)
-    columns = {"mean": found.mean, "sd": found.sd}
-    columns |= {"lower": found.quantile(level), "upper": found.quantile(1 - level)}
-    title = f"Predictions of {inputs.reading.outcome!r}; {100 * (1 - alpha):g}% intervals."
-    notes.append(
-        f"From {count_of(outcome.draws):,} draws, which leave {found.error:.1%} of error in an SD."
-    )
-    return noted(pd.DataFrame(columns, inputs.units[new]), [title, *notes])
+    def _predicted(
+        self, outcome: OutcomeDistribution, inputs: Inputs, new: Array, notes: list[str]
+    ) -> pd.DataFrame:
+        outcome = replace(outcome, draws=thinned(outcome.draws, affordable_draws(outcome)))
+        level, found = tail(self.alpha), predict(outcome, new, self.rng)
+        columns = {"mean": found.mean, "sd": found.sd}
+        columns |= {"lower": found.quantile(level), "upper": found.quantile(1 - level)}
+        if self.estimate is not None:
+            copies = np.zeros(_COPIES_FOR_A_MIXTURE if outcome.sweeps else 1, int)
+            at = replace(outcome, draws=subset(self.estimate, copies))
+            columns["mean"] = predict(at, new, self.rng).mean
+            notes.append(
+                "The mean is at the estimate. The draws are from its normal approximation."
+            )
+        title = f"Predictions of {inputs.reading.outcome!r}; {100 * (1 - self.alpha):g}% intervals."
+        count = count_of(outcome.draws)
+        notes.append(f"From {count:,} draws, which leave {found.error:.1%} of error in an SD.")
+        return noted(pd.DataFrame(columns, inputs.units[new]), [title, *notes])
 
 
 def latent_values(sampled: SampledModel, alpha: float) -> pd.DataFrame:
@@ -120,7 +138,9 @@ def checks(
         interval = np.quantile(replicated, [level, 1 - level])
         rows[name] = observed.mean(), replicated.mean(), *interval, np.mean(replicated >= observed)
     table = pd.DataFrame(rows, ["observed", "replicated", "lower", "upper", "p_value"]).T
-    surprising = table.index[np.minimum(table.p_value, 1 - table.p_value) < _SURPRISING]
+    of_variance = table.index.str.startswith(BY_VARIANCE)
+    extreme = (table.p_value < _SURPRISING) | (table.p_value > 1 - _SURPRISING) & ~of_variance
+    surprising = table.index[extreme]
     notes = [
         f"From {count_of(outcome.draws):,} replicates. p_value is the share of them at or above "
         "the observed value, so one near 0 or 1 shows a misfit.",
@@ -128,6 +148,8 @@ def checks(
         if len(surprising)
         else "The model reproduces all of these.",
     ]
+    if (extreme & of_variance).any():
+        notes.append(f"The errors' variances are unequal, in a way that the model lacks. {CURES}")
     if variant.problem.missing is not None:
         notes.append("The observed statistics include a draw of the missing outcomes.")
     return noted(table, notes)
@@ -141,7 +163,7 @@ def from_the_prior(variant: Variant, draws: int, rng: np.random.Generator) -> An
     require_room_for(draws, len(inputs.y))
     with np.errstate(all="ignore"):
         values = variant.reported(prior.draw(draws, rng))
-        y = replicates(variant.outcome(values), rng)
+        y = replicates(variant.outcome_before_the_data(values), rng)
     if wild := np.sum(~np.isfinite(y).all(axis=1)):
         warn(f"The priors are so wide that {wild:,} of the draws overflow. Narrow them.")
     return inference_data(

@@ -12,6 +12,7 @@ from bayesar.analysis.atomic import replacing, writable
 from bayesar.analysis.predict import affordable_draws
 from bayesar.errors import InputError, collected_warnings, warn
 from bayesar.report.page import Caution, Part, Picture, page
+from bayesar.results.beside_estimates import compare_estimates, estimates_of
 from bayesar.results.impacts import posterior_impacts
 from bayesar.results.plots import kinds_of, plot
 from bayesar.results.prediction import checks
@@ -64,6 +65,7 @@ def write_report(sampled: SampledModel, path: Any, methods: Any) -> None:
             *_tried(partial(sensitivity, sampled)),
         ],
         "Does the model fit?": [
+            *sampled.notes_on_the_fit,
             *_tried(check),
             *pictures("moran", "qq", "map"),
         ],
@@ -91,8 +93,8 @@ def _estimates(sampled: SampledModel, methods: Any) -> tuple[list[Any], list[Par
     found: list[Any] = []
 
     def table() -> Part:
-        found.extend(sampled.estimates(methods))
-        compared = sampled.compare_estimates(found)
+        found.extend(estimates_of(sampled, methods))
+        compared = compare_estimates(sampled, found)
         compared.attrs = {
             "notes": ["A distance is the estimate less the posterior mean, in posterior SDs."]
         }

@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayesar.analysis.loo import Loo, psis_loo
 from bayesar.analysis.outcome import OutcomeDistribution
-from bayesar.errors import InputError, warn
+from bayesar.errors import warn
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 from bayesar.linalg.parallel import one_blas_thread, progress
-from bayesar.results.estimate import Estimate, estimate
 from bayesar.results.groups import of_draws, of_units
-from bayesar.results.tables import moments, noted, spread
+from bayesar.results.residuals import posterior_residuals, r_squared, variance_notes
+from bayesar.results.tables import in_a_title, noted, spread
 from bayesar.sampling.direct.sampler import GridSampler
 from bayesar.sampling.progress import elapsed_time
 from bayesar.sampling.request import Request
@@ -92,25 +92,20 @@ class SampledModel:
         notes += [*samples.notes, *filter(None, [self.convergence_warning]), str(samples.accuracy)]
         return noted(table.assign(**samples.diagnostics).loc[self.listed], notes)
 
-    def estimates(self, methods: Any) -> list[Estimate]:
-        """Take one method or a list of them. Each is a name, None, or an estimate already made."""
-        return [
-            m if isinstance(m, Estimate) else estimate(self.model, self.variant, m, {})
-            for m in (methods if pd.api.types.is_list_like(methods) else [methods])
-        ]
+    @cached_property
+    @one_blas_thread()
+    def residuals(self) -> Array:
+        return posterior_residuals(self.variant, self.draws)
 
-    def compare_estimates(self, methods: Any) -> pd.DataFrame:
-        labels = [label for label in self.listed if label != "sigma"]
-        table = moments(np.array([self.draws[label] for label in labels]), labels)
-        for found in self.estimates(methods):
-            if not np.array_equal(found.model.variant.problem.y, self.variant.problem.y):
-                raise InputError(f"The estimate of {found.model!r} is for another outcome.")
-            name = found.method
-            while name in table:
-                name += "'"
-            table[name], table[f"{name}_se"] = found.params, found.bse
-            table[f"{name}_distance"] = (table[name] - table["mean"]) / table["sd"]
-        return table
+    @cached_property
+    @one_blas_thread()
+    def notes_on_the_fit(self) -> list[str]:
+        variant, means = self.variant, {k: float(v.mean()) for k, v in self.draws.items()}
+        figures = f"n = {variant.problem.n_observed:,}"
+        if variant.problem.missing is not None:  # The residuals would need many solves.
+            return [f"{figures}."]
+        signs = variance_notes(variant, means, self.residuals)
+        return [f"{figures}, {r_squared(variant, self.residuals)}.", *signs]
 
     def log_likelihood(self) -> Any:
         outcome, units, shape = self.outcome, self.units, self.samples.shape
@@ -134,4 +129,5 @@ class SampledModel:
 
     def __str__(self) -> str:
         (chains, draws), sampler = self.samples.shape, self.samples.sampler
-        return f"Posterior of {self.model!r} by {sampler}: {chains} chains of {draws:,} draws"
+        title = in_a_title(self.model, self.variant)
+        return f"Posterior of {title} by {sampler}: {chains} chains of {draws:,} draws"

@@ -9,7 +9,9 @@ import pandas as pd
 from bayesar.linalg import Array
 
 
-def table_to_arrays(table: pd.DataFrame | None) -> tuple[list[dict] | None, dict[str, Array]]:
+def table_to_arrays(
+    table: pd.DataFrame | None, prefix: str = "column"
+) -> tuple[list[dict] | None, dict[str, Array]]:
     """Return a description of each column, and its values or codes. Odd types give no table."""
     if table is None:
         return None, {}
@@ -33,16 +35,18 @@ def table_to_arrays(table: pd.DataFrame | None) -> tuple[list[dict] | None, dict
                     map(str, about["levels"])
                 )  # Such as the intervals of pd.cut.
         columns.append(about)
-        arrays[f"column{k}"] = values
+        arrays[f"{prefix}{k}"] = values
     return columns, arrays
 
 
-def table_from_arrays(columns: list[dict] | None, arrays: Mapping[str, Array]) -> Any:
+def table_from_arrays(
+    columns: list[dict] | None, arrays: Mapping[str, Array], prefix: str = "column"
+) -> Any:
     if columns is None:
         return None
     table = {}
     for k, about in enumerate(columns):
-        values: Any = arrays[f"column{k}"]
+        values: Any = arrays[f"{prefix}{k}"]
         if "type" in about:
             values = values.view(about["type"])
         elif "levels" in about:

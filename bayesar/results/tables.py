@@ -46,8 +46,24 @@ def tail(alpha: float) -> float:
     return alpha / 2
 
 
-def critical_value(alpha: float) -> float:
-    return -float(special.ndtri(tail(alpha)))
+def critical_value(alpha: float, freedom: float | None = None) -> float:
+    """Return the normal distribution's, or that of Student's t with these degrees of freedom."""
+    level = tail(alpha)
+    return -float(special.ndtri(level) if freedom is None else special.stdtrit(freedom, level))
+
+
+def two_sided(z: Any, freedom: float | None = None) -> Any:
+    """Return the p-values of these ratios of estimates to their standard errors."""
+    return 2 * (special.ndtr(-abs(z)) if freedom is None else special.stdtr(freedom, -abs(z)))
+
+
+def in_a_title(model: Any, variant: Any) -> str:
+    """Name a model, and say so if it has Durbin terms."""
+    if not variant.inputs.durbin_terms:
+        return repr(model)
+    kinds = {("rho",): "spatial Durbin model", ("lam",): "spatial Durbin error model"}
+    kind = kinds.get(tuple(variant.problem.engines), "model with Durbin terms")
+    return f"{model!r}, a {kind},"
 
 
 def moments(draws: Array, index: Any) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.draws import Draws
 from bayesar.errors import InputError, listing, warn
 from bayesar.estimation.problem import Fit, Problem
-from bayesar.inputs.identification import filled
+from bayesar.estimation.regression import NormalRegression
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import LogDetEngine
@@ -83,6 +83,8 @@ class Variant:
     plots: ClassVar[tuple[str, ...]] = ("qq",)
     #: Labels that start with these are in a posterior's `idata`, and not in its tables.
     unlisted: ClassVar[tuple[str, ...]] = ()
+    #: Why it lacks a method that its model class has. It follows "The method 'name'".
+    why_no_method: ClassVar[str] = "does not apply to this model"
 
     @property
     def estimator_data(self) -> Any:
@@ -132,6 +134,19 @@ class Variant:
         """What the likelihood describes beside the outcome: columns by unit, and other numbers."""
         return np.zeros((self.problem.n, 0)), np.zeros(0)
 
+    @property
+    def outcome_labels(self) -> list[str]:
+        """The parameters without which the outcome has no distribution."""
+        return self.prior.labels
+
+    def outcome_before_the_data(self, draws: Draws) -> OutcomeDistribution:
+        """Return the distribution that prior predictive draws come from."""
+        return self.outcome(draws)
+
+    def normal_regression(self, values: Mapping[str, float]) -> NormalRegression | None:
+        """Return the model at these parameters as specification tests take it, if they apply."""
+        return None
+
     def latent(self, draws: Draws) -> tuple[list[str], Array, Array, list[str]]:
         """Return the latent variables' names, their means and SDs (unit, name), and any notes."""
         raise InputError("This model has no latent covariates. SARME is the model that has.")
@@ -166,12 +181,23 @@ class Variant:
         options: Mapping[str, Any],
         priors: Any,
     ) -> Self:
-        """Build the variant. `spatial` has "rho", "lam" or both, and `logdet` names a method."""
+        """Build the variant. `spatial` has any "rho" and "lam", and `logdet` names a method."""
         matrices = {"rho": inputs.weights["W"], "lam": inputs.weights.get("M", inputs.weights["W"])}
         interval = options.get("interval", "stable")
         engines = {k: LogDetEngine(Network.of(matrices[k]), logdet, interval) for k in spatial}
-        missing = None if (observed := inputs.observed).all() else ~observed
-        problem = Problem(inputs.X, filled(inputs.y), engines, inputs.intercept, missing)
+        y, missing = inputs.y, None if inputs.observed.all() else ~inputs.observed
+        found = inputs.endogeneity
+        problem = Problem(
+            inputs.X,
+            y if missing is None else np.where(missing, np.nanmean(y), y),
+            engines,
+            inputs.intercept,
+            missing,
+            inputs.case_weights,
+            None if spatial else LogDetEngine(Network.of(matrices["rho"]), logdet, interval),
+            {label: inputs.labels.index(label) for label in found.labels} if found else {},
+            found.outside.values if found else None,
+        )
         return cls(inputs, problem, options, priors)
 
     def __post_init__(self) -> None:
@@ -190,11 +216,11 @@ class Variant:
     @property
     def logdet(self) -> str:
         """The method that the user chose for the log-determinants."""
-        return next(iter(self.problem.engines.values())).method
+        return self.problem.engine.method
 
     @property
     def equation(self) -> str:
-        spatial, lagged = self.problem.engines, any("gamma[" in k for k in self.inputs.labels)
+        spatial, lagged = self.problem.engines, bool(self.inputs.durbin_terms)
         text = "y = " + "rho W y + " * ("rho" in spatial) + "X beta" + " + W X gamma" * lagged
         if "lam" not in spatial:
             return f"{text} + e{self.errors_in_words}."

@@ -70,7 +70,7 @@ class _Comparison:
 
 def row_sum_warnings(variant: Variant) -> list[str]:
     inputs, spatial, W = variant.inputs, tuple(variant.problem.engines), variant.inputs.weights["W"]
-    has_lags = "rho" in spatial or any(label.startswith("gamma[") for label in inputs.labels)
+    has_lags = "rho" in spatial or bool(inputs.durbin_terms)
     room = variant.problem.n_observed > len(inputs.labels) + len(spatial) + 2
     if not (has_lags and room) or LABEL in inputs.labels:
         return []
@@ -113,7 +113,7 @@ def _own_fit(variant: Variant) -> tuple[Array, Array]:
 
 
 def _rough_fit(variant: Variant) -> tuple[Array, Array]:
-    problem = variant.problem
+    problem = variant.problem if variant.problem.engines else variant.problem.observed_rows
     curves = {name: own.curve(own.first_plan()) for name, own in problem.engines.items()}
     likelihood = ConcentratedLikelihood(problem, curves)
     if problem.missing is None:
@@ -126,6 +126,6 @@ def _rough_fit(variant: Variant) -> tuple[Array, Array]:
         best = likelihood.maxima()[0]
         point, R = table.point(best.rho, best.lam), table(best.rho, best.lam)[0]
     spatial, inverse = likelihood.spread(best), np.linalg.inv(R[:-2, :-2])
-    through_rho = inverse @ R[:-2, -2] * spatial[0]
+    through_rho = inverse @ R[:-2, -2] * spatial[:1].sum()
     errors = np.hypot(point.sigma * np.linalg.norm(inverse, axis=1), through_rho)
     return np.append(point.spatial(problem.engines), point.beta), np.append(spatial, errors)

@@ -55,6 +55,10 @@ positive = st.one_of(
 #: The priors that each model is given at random, beside those of its coefficients.
 OTHERS = {
     "sem": {"lam": anywhere, "sigma": positive},
+    "slx": {"gamma": anywhere, "sigma": positive},
+    "case": {"lam": anywhere, "sigma": positive},
+    "variance": {"rho": anywhere, "delta": anywhere},
+    "instruments": {"lam": anywhere, "phi": anywhere, "corr": anywhere, "tau": positive},
     "t": {"rho": anywhere, "lam": anywhere, "nu": positive, "sigma": positive},
     "sarg": {"rho": anywhere, "theta[0]": positive, "theta[2]": anywhere},
     "sarme": {"rho": anywhere, "tau": positive, "alpha": anywhere},
@@ -202,7 +206,7 @@ def test_draws_from_a_flat_prior_are_refused_with_the_reason(name):
         pm.sample_prior_predictive(2, model=MODELS[name](priors="flat").pymc_model)
 
 
-@pytest.mark.parametrize("name", ["sem", "t", "quantile", "sarg", "sarme"])
+@pytest.mark.parametrize("name", ["sem", "t", "quantile", "sarg", "sarme", "slx", "variance"])
 def test_pymcs_sampler_returns_the_usual_posterior(name):
     model, draws = MODELS[name](), 100 if name == "quantile" else 6  # It adjusts by their spread.
     with pytest.warns(bs.BayesarWarning, match="Do not rely"):

@@ -20,8 +20,8 @@ from bayesar.sampling.direct.regression import NormalPriors, Regression
 #: its parameter. That keeps the tails short.
 _AXIS_LIMIT = 3.9
 _SPATIAL = ("lam", "rho")
-#: The number of cells on each axis, for a model with one spatial parameter and with two.
-_CELLS = {1: (160, 96), 2: (72, 72, 36)}
+#: The number of cells on each axis, for a model with no spatial parameter, with one and with two.
+_CELLS = {0: (400,), 1: (160, 96), 2: (72, 72, 36)}
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,8 @@ def _between(pilot: MixtureDraws, draws: Draws, labels: list[str]) -> Iterator[M
 
 def _within(grid: MarginalGrid) -> Modes | None:
     """Return the modes of rho and lam in one grid."""
-    names = grid.names[:-1]
+    if not (names := grid.names[:-1]):
+        return None
     values = {name: grid.marginal(name).points for name in names}
     mass = grid.grid.marginal(*range(len(names)))
     log_density = np.log(mass + 1e-300) - sum(np.ix_(*map(grid.log_widths, names)))

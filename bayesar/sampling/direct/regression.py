@@ -54,7 +54,7 @@ class Regression:
 
     def factors(self, lam: Array, rho: Array) -> tuple[Array, Array]:
         """Return the centred data's R factor at each pair, and any further log-likelihood there."""
-        return self.compressed.filtered(lam), np.zeros(len(lam))
+        return self.compressed.filtered(lam), np.full(len(lam), self.problem.log_weights)
 
     def concentrated(self, curves: Mapping[str, LogDetCurve]) -> ConcentratedLikelihood:
         return ConcentratedLikelihood(self.problem, curves)

@@ -44,7 +44,7 @@ def whiten_bounded(
         centre[p:] = at
     draws = grid.scalars(grid.grid.draw(_DRAWS, np.random.default_rng(0))[1])[0]
     correlation = np.corrcoef([_on_real_line(own.interval, draws[own.label]) for own in scalars])
-    root[p:, p:] = root[p:, p:] @ np.linalg.cholesky(correlation)
+    root[p:, p:] = root[p:, p:] @ np.linalg.cholesky(np.atleast_2d(correlation))
     return Affine(centre, root), at_estimate
 
 
@@ -108,7 +108,7 @@ class NonCentredCoefficients:
         return NonCentredCoefficients(*positions, has_lam, np.array(forms), Affine(offset, matrix))
 
     def __call__(self, x: Array) -> tuple[Array, float, Pullback]:
-        sigma, lam = x[-1], x[-2]
+        sigma, lam = x[-1], x[-1 - self.has_lam]
         scale = sigma**-2
         factors = (1, scale, scale * lam, scale * lam * lam) if self.has_lam else (1, scale)
         forms = np.dot(factors, self.forms).reshape(len(self.free), len(self.given) + 2)

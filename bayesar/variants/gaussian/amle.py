@@ -128,7 +128,7 @@ def fit_amle(
     )
     point = problem.point(peak.rho)
     covariance = partial(likelihood_covariance, problem, point, errors, seed)
-    return cut.noted(Fit(point, covariance, warnings=edge_warnings(problem, point)))
+    return cut.noted(Fit(point, covariance, warnings=edge_warnings(problem, point), cov_type=cov))
 
 
 def _power_traces(engine: LogDetEngine, order: int, probes: int) -> Array:

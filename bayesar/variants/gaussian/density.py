@@ -29,9 +29,10 @@ class GaussianLikelihood(Likelihood):
     def __init__(self, problem: Problem) -> None:
         self.engines, self.n, rows = problem.engines, problem.n, problem.compressed
         self.errors = LinearErrors.of(problem.engines, rows.plain, rows.lagged)
+        self.constant = problem.log_weights - self.n * LOG_2PI / 2
 
     def _value(self, squares: Array, sigma: Array) -> Array:
-        return -squares / 2 - self.n * (np.log(sigma) + LOG_2PI / 2)
+        return self.constant - squares / 2 - self.n * np.log(sigma)
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         (errors, pullback), sigma = self.errors(parameters), parameters[-1]

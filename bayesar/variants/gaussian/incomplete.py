@@ -1,15 +1,15 @@
-"""SAR, SEM and SARAR with normal errors, where some outcomes are missing and are integrated out."""
+"""The models with normal errors, where some outcomes are missing and are integrated out."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, wraps
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from bayesar.analysis.observed_outcome import ObservedOutcome
+from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.draws import Draws
-from bayesar.errors import InputError
 from bayesar.estimation.observed import Masses, ObservedConcentrated
-from bayesar.estimation.problem import Compressed
+from bayesar.estimation.problem import Compressed, Problem
 from bayesar.linalg import Array
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.qr import triangle
@@ -23,6 +23,8 @@ from bayesar.variants.gaussian.variant import Gaussian
 
 if TYPE_CHECKING:
     from bayesar.backend.priors import ModelParts
+
+NEEDS_EVERY_OUTCOME = "needs every outcome, so it cannot serve with missing='integrate'"
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,11 @@ class ObservedRegression(Regression):
 
 
 class IncompleteGaussian(Variant):
+    why_no_method = NEEDS_EVERY_OUTCOME
+
     @classmethod
     def estimators(cls, spatial: Sequence[str]) -> Mapping[str, Estimator]:
-        return only_qmle(spatial, fit_observed)
+        return {"qmle": fit_observed}
 
     @property
     def estimator_data(self) -> ObservedMaximum:
@@ -84,18 +88,27 @@ class IncompleteGaussian(Variant):
         return ObservedOutcome(self.problem, self.inputs.labels, draws)
 
 
-def only_qmle(spatial: Sequence[str], qmle: Estimator) -> dict[str, Estimator]:
-    """Return the estimators of a model with missing outcomes. The others say why they cannot."""
+class IncompleteLinear(Gaussian):
+    """OLS or SLX. A unit with no outcome adds nothing to the likelihood, but stays in W X."""
 
-    def refusing(name: str, estimator: Estimator) -> Estimator:
-        @wraps(estimator)
-        def refuse(*_: Any, **__: Any) -> NoReturn:
-            raise InputError(
-                f"The method {name!r} needs every outcome, so it cannot serve with "
-                "missing='integrate'. Use 'qmle' or sample()."
-            )
+    @cached_property
+    def estimator_data(self) -> Problem:
+        return self.problem.observed_rows
 
-        return refuse
+    def build_pymc_model(self, parts: "ModelParts") -> Any:
+        from bayesar.variants.gaussian.model import gaussian_model
 
-    usual = Gaussian.estimators(spatial)
-    return {name: refusing(name, own) for name, own in usual.items()} | {"qmle": qmle}
+        units = parts.units[self.problem.observed]
+        return gaussian_model(self.estimator_data, replace(parts, units=units))
+
+    def outcome(self, draws: Draws) -> OutcomeDistribution:
+        return _IndependentOutcomes(self.problem, self.inputs.labels, draws)
+
+    def normal_regression(self, values: Mapping[str, float]) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class _IndependentOutcomes(OutcomeDistribution):
+    def log_conditional(self, v: Draws) -> Array:
+        return super().log_conditional(v)[self.problem.observed]

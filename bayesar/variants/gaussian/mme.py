@@ -51,9 +51,8 @@ def fit_mme(problem: Problem, seed: int = 0) -> Fit:
     warnings += [f"At the QMLE, where the MME starts: {text}" for text in qmle.warnings]
     for _ in range(20):
         if np.abs(residual := equations(moments)).max() < _TOLERANCE:
-            return Fit(
-                moments.point, moments.for_covariance(moments.point).covariance, notes, warnings
-            )
+            covariance = moments.for_covariance(moments.point).covariance
+            return Fit(moments.point, covariance, notes, warnings, cov_type="robust")
         t = t - inverse @ residual
         moments = moments_at(moments, t)
     raise InputError(

@@ -149,10 +149,11 @@ def fit_observed(found: ObservedMaximum, cov: str = "information") -> Fit:
     return Fit(
         point,
         found.covariance,
-        [*notes, "The standard errors are from the observed information."],
+        notes,
         warnings + edge_warnings(problem, point),
         found.accuracy,
         {"maxima": [{name: getattr(m, name) for name in problem.engines} for m in found.maxima]},
         log_likelihood=found.log_likelihood,
         completed=found.completed,
+        cov_type="observed information",
     )

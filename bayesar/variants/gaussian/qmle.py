@@ -4,6 +4,8 @@ In the notation of `estimation.sandwich` and `estimation.multipliers`, and with 
 beta / sigma, the scores minus their means are
 
     rho:  e'Ge + mu'e        lam:  e'Te        beta:  Q'e        sigma2:  e'e / 2.
+
+If log SD is a regression on centred terms z, the score of each coefficient is e' diag(z) e.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +18,7 @@ from bayesar.errors import unknown
 from bayesar.estimation.concentrated import ConcentratedLikelihood, Maximum, regions_near_maxima
 from bayesar.estimation.multipliers import ScoreMatrices
 from bayesar.estimation.problem import Fit, Point, Problem
+from bayesar.estimation.regression import MaximumLikelihood
 from bayesar.estimation.sandwich import Errors, Standardised
 from bayesar.estimation.search import at_edge
 from bayesar.linalg import Array
@@ -58,7 +61,13 @@ def fit_qmle(problem: Problem, cov: str = "information", seed: int = 0) -> Fit:
         warnings + edge_warnings(problem, point),
         accuracy,
         {"maxima": [{name: getattr(m, name) for name in problem.engines} for m in maxima]},
+        cov_type=cov,
     )
+
+
+def maximum_likelihood(problem: Problem) -> MaximumLikelihood:
+    best = maximise(problem)[0][0]
+    return MaximumLikelihood(problem, problem.point(best.rho, best.lam), best.height)
 
 
 def errors_for(cov: str) -> Errors:
@@ -93,11 +102,18 @@ def report_other_maxima(problem: Problem, maxima: Sequence[Maximum]) -> tuple[li
 
 
 def likelihood_covariance(
-    problem: Problem, point: Point, errors: Errors, seed: int
+    problem: Problem, point: Point, errors: Errors, seed: int, variance_terms: Array | None = None
 ) -> tuple[Array, float]:
-    """Return the inverse expected information, or for non-normal errors the sandwich covariance."""
-    at, multipliers = Standardised(problem, point), ScoreMatrices(problem, point)
-    k, p = len(problem.engines), problem.p
+    """Return the inverse expected information, or for non-normal errors the sandwich covariance.
+
+    The coefficients of any `variance_terms` come after those of X.
+    """
+    at, multipliers = Standardised(problem, point), ScoreMatrices(problem.rescaled, point)
+    terms = np.zeros((0, problem.n)) if variance_terms is None else variance_terms.T
+    # The scores that are quadratic forms come first here: those of rho, lam and the terms.
+    spatial, p = len(problem.engines), problem.p
+    k = spatial + len(terms)
+    order = [*range(spatial), *range(k, k + p), *range(spatial, k), k + p]
     # When y has a large mean, the mean lag is nearly collinear with the intercept. So project X out
     # of it before inverting, and undo that afterwards.
     shear = np.eye(k + p + 1)
@@ -112,10 +128,11 @@ def likelihood_covariance(
         information[:k, :k] += 2 * traces.products
         information[:k, -1] = information[-1, :k] = traces.trace
         information[-1, -1] = problem.n / 2
-        return shear @ np.linalg.solve(information, scores)
+        return (shear @ np.linalg.solve(information, scores))[order]
 
     def images(Z: Array) -> list[Array]:
-        return [multipliers.symmetric(name, Z) for name in problem.engines]
+        lags = [multipliers.symmetric(name, Z) for name in problem.engines]
+        return lags + [z[:, None] * Z for z in terms]
 
     # These are the standard errors that people check against other packages, so take more care.
     return at.covariance(images, vectors, influence, errors, seed, target=0.002)

@@ -49,7 +49,7 @@ def _fit(problem: Problem, improved: bool, cov: str, seed: int) -> Fit:
         covariance = partial(_widened, covariance, objective, rho, notes, seed)
     hint = "In a small sample QSM can run there even when they do: compare with the method 'qmle'."
     warnings = [f"{text} {hint}" for text in edge_warnings(problem, point)]
-    return Fit(point, covariance, notes, warnings)
+    return Fit(point, covariance, notes, warnings, cov_type=cov)
 
 
 def _widened(

@@ -41,7 +41,8 @@ def fit_root(
     point = problem.point(**spatial)  # Equation (3.5).
 
     covariance = moments.for_covariance(point).covariance
-    return Fit(point, covariance, instruments.notes + notes, instruments.warnings + warnings)
+    notes, warnings = instruments.notes + notes, instruments.warnings + warnings
+    return Fit(point, covariance, notes, warnings, cov_type="robust" if robust else "sandwich")
 
 
 def _step(moments: Moments, k: int) -> tuple[float, bool]:

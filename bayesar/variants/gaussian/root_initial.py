@@ -83,7 +83,8 @@ def fit_root_initial(problem: Problem, robust: bool = False, seed: int = 0) -> F
     weights = instruments.basis @ _unfiltered_influence(instruments, at)[0]
     weights = ScoreMatrices(problem, point).unshift("lam", weights, transpose=True)
     warnings += skew_warnings(instruments, point, float(np.linalg.norm(weights)))
-    return Fit(point, covariance, instruments.notes, warnings)
+    cov_type = "robust" if robust else "sandwich"
+    return Fit(point, covariance, instruments.notes, warnings, cov_type=cov_type)
 
 
 def vertex_warning(name: str) -> str:
@@ -100,7 +101,8 @@ def first_step(instruments: Instruments, at: Standardised) -> tuple[Array, Array
 
 
 def _unfiltered_influence(instruments: Instruments, at: Standardised) -> Array:
-    return instruments.influence(np.column_stack([at.problem.Wy / at.point.sigma, at.unfiltered_Q]))
+    lag = [at.problem.Wy / at.point.sigma] * ("rho" in at.problem.engines)
+    return instruments.influence(np.column_stack([*lag, at.unfiltered_Q]))
 
 
 def _covariance(

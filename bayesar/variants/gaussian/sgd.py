@@ -110,6 +110,7 @@ def bootstrap_fit(
         ],
         warnings if distance > _MOST_DISTANCE else [],
         details={"distance": distance},
+        cov_type="bootstrap",
         deviations=deviations * se / np.sqrt(np.diag(bootstrap)),
     )
 

@@ -145,7 +145,9 @@ def _exact(method: Method) -> Callable[..., Fit]:
         check_bootstrap_options(200, intervals)
         theta = _solve_unless_tied(problem, method, slice(None))
         covariance = partial(_covariance, problem, method, intervals, theta)
-        return _with_notes(problem, method, theta, Fit(_point(problem, theta), covariance))
+        return _with_notes(
+            problem, method, theta, Fit(_point(problem, theta), covariance, cov_type="robust")
+        )
 
     return fit
 

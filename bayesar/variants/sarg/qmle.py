@@ -135,6 +135,7 @@ def _fit(problem: PolynomialProblem, place: ProfilePoint, errors: Errors, seed: 
         details={"on_floor": on_floor},
         others=dict(zip(basis.labels, (basis.to_theta @ place.c).tolist(), strict=True)),
         log_likelihood=partial(_log_likelihood, problem, point, place.c),
+        cov_type="information" if errors == "normal" else "sandwich",
     )
 
 

@@ -10,7 +10,7 @@ from bayesar.sampling.density import LogPosterior
 from bayesar.sampling.laplace import first_guess
 from bayesar.sampling.mode_search import Mode
 from bayesar.variants.base import Estimator
-from bayesar.variants.gaussian.incomplete import only_qmle
+from bayesar.variants.gaussian.incomplete import NEEDS_EVERY_OUTCOME
 from bayesar.variants.student.augmented import AugmentedLikelihood
 from bayesar.variants.student.observed_mle import (
     fit_observed_student,
@@ -23,9 +23,11 @@ from bayesar.variants.student.variant import Student
 class IncompleteStudent(Student):
     """NUTS samples the missing outcomes beside the parameters."""
 
+    why_no_method = NEEDS_EVERY_OUTCOME
+
     @classmethod
     def estimators(cls, spatial: Sequence[str]) -> Mapping[str, Estimator]:
-        return only_qmle(spatial, fit_observed_student)
+        return {"qmle": fit_observed_student}
 
     @cached_property
     def likelihood(self) -> AugmentedLikelihood:

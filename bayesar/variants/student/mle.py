@@ -189,6 +189,7 @@ def fit_student(problem: Problem, cov: str = "information") -> Fit:
         {"maxima": [{name: float(getattr(m, name)) for name in problem.engines} for m in maxima]},
         {"nu": nu, "sigma2": point.sigma2},
         partial(_log_likelihood, likelihood, point, found[0][1]),
+        cov_type="observed information",
     )
 
 

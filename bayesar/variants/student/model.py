@@ -28,6 +28,9 @@ def student_model(problem: Problem, parts: ModelParts) -> pm.Model:
         nu, sigma = parts.variable("nu"), parts.variable("sigma")
         beta = parts.coefficients(rho)
         pm.Deterministic("sigma2", sigma**2)
+        if not problem.engines:  # OLS and SLX.
+            pm.StudentT("y", nu, mu=problem.X @ beta, sigma=sigma, observed=y, dims="unit")
+            return model
         SARStudentT(
             "y",
             X=problem.X,

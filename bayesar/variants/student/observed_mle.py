@@ -235,6 +235,7 @@ def fit_observed_student(problem: Problem, cov: str = "information", seed: int =
         {"maxima": [{name: getattr(point, name) for name in problem.engines}]},
         {"nu": nu, "sigma2": point.sigma2},
         partial(_log_likelihood, simulation, newton),
+        cov_type="observed information",
         completed=partial(
             simulation.normal.table.outcomes.completed, simulation.averaged.joint.offset
         ),

@@ -37,7 +37,8 @@ class Student(Variant):
     @classmethod
     def estimators(cls, spatial: Sequence[str]) -> Mapping[str, Estimator]:
         normal = Gaussian.estimators(spatial)
-        return {name: _ignoring_family(fit) for name, fit in normal.items()} | {"qmle": fit_student}
+        others = {name: _ignoring_family(fit) for name, fit in normal.items() if name != "qmle"}
+        return {"qmle": fit_student} | others
 
     @property
     def prior_labels(self) -> tuple[list[str], list[str]]:

@@ -1,0 +1,75 @@
+"""A variant with a point estimate. Its predictions, figures and file start here."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesar.errors import InputError
+from bayesar.estimation.concentrated import log_likelihood
+from bayesar.estimation.problem import Fit
+from bayesar.linalg import Array
+from bayesar.variants.base import Variant
+
+_DRAWS = 4000
+_POSITIVE = ("sigma2", "nu")
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedModel:
+    #: The user's model. Results name it and hand it back, and need nothing else from it.
+    model: Any
+    variant: Variant
+    method: str
+    fit: Fit
+
+    @property
+    def maximises_likelihood(self) -> bool:
+        """Whether the estimate is a maximum of the outcome's own likelihood, as AIC assumes."""
+        return self.method in ("qmle", "amle", "ols") and not self.variant.other_data[0].size
+
+    @cached_property
+    def log_likelihood(self) -> tuple[float, float]:
+        """The log-likelihood, and a bound on its error."""
+        own = self.fit.log_likelihood
+        return own() if own else log_likelihood(self.variant.problem, self.fit.point)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The estimated errors, with any missing outcomes at their conditional means."""
+        problem = self.fit.completed() if self.fit.completed else self.variant.problem
+        return problem.errors(self.fit.point)
+
+    def as_draws(self, rows: pd.DataFrame) -> dict[str, Array]:
+        """Convert rows of parameters to the draws that the outcome's distribution takes."""
+        draws = {label: column.to_numpy() for label, column in rows.items()}
+        if "sigma2" in draws:
+            draws["sigma"] = np.sqrt(draws["sigma2"])
+        self.variant.outcome({})  # This refuses a model that gives the outcome no distribution.
+        if not draws.keys() >= set(self.variant.outcome_labels):
+            raise InputError(
+                f"The {self.method} estimate lacks some parameters of this model's outcome, so it "
+                "gives that no distribution. Use sample()."
+            )
+        return draws
+
+    def sampling_draws(
+        self, params: pd.Series, covariance: Array, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """Draw from the estimate's normal approximation, on the log scale for what is positive."""
+        known = np.isfinite(np.diag(covariance))
+        sds = np.sqrt(np.diag(covariance)[known])
+        correlation = covariance[np.ix_(known, known)] / np.outer(sds, sds)
+        z = rng.multivariate_normal(0 * sds, correlation, _DRAWS // 2, check_valid="ignore")
+        changes = pd.DataFrame(0.0, range(_DRAWS), params.index)
+        changes.loc[:, known] = rng.permutation(np.vstack([z, -z])) * sds
+        rows = changes + params
+        for label in params.index.intersection(_POSITIVE):
+            spread = changes[label].std() / params[label]
+            rows[label] = params[label] * np.exp(changes[label] / params[label] / max(spread, 1))
+        if "sigma2" in rows:  # The estimate divides by n, which understates a new unit's error.
+            n = self.variant.problem.n_observed
+            rows["sigma2"] *= n / (n - self.variant.problem.p)
+        return self.as_draws(rows)

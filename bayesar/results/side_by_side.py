@@ -1,0 +1,225 @@
+"""`table`: several fits side by side, for a paper."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesar.errors import InputError, unknown, warn, whole_number
+from bayesar.report.markup import TextTable
+from bayesar.results.estimate import Estimate
+from bayesar.results.posterior import Posterior
+from bayesar.results.tables import tail
+
+_STARS = (0.1, 0.05, 0.01)
+_ORDER = ("rho", "lam", "beta", "gamma")
+_STATISTICS = ("n", "Log-likelihood", "AIC", "LOO elpd", "Method", "Covariance")
+
+
+class Table:
+    """Several fits side by side. It prints as plain text, and a notebook shows it as HTML."""
+
+    def __init__(self, text: TextTable) -> None:
+        self._text = text
+
+    def to_latex(self) -> str:
+        """Return a `tabular` that needs no package, within a `table` if there is a caption."""
+        return self._text.latex()
+
+    def to_markdown(self) -> str:
+        """Return a pipe table, as GitHub and Pandoc read it."""
+        return self._text.markdown()
+
+    def to_html(self) -> str:
+        """Return a `<table>` element, and a paragraph with its note."""
+        return self._text.html()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the cells as text, with a column for each fit."""
+        rows = [row for block in self._text.blocks for row in block]
+        return pd.DataFrame(
+            [row[1:] for row in rows], [row[0] for row in rows], self._text.header[1:]
+        )
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def __repr__(self) -> str:
+        return self._text.plain()
+
+
+def table(
+    results: Mapping[Any, Estimate | Posterior],
+    *,
+    intervals: bool = False,
+    impacts: bool | str = False,
+    labels: Mapping[str, str | None] | None = None,
+    stars: bool = False,
+    digits: int = 3,
+    alpha: float = 0.05,
+    loo: bool = True,
+    caption: str | None = None,
+) -> Table:
+    """Set estimates and posteriors side by side.
+
+    Parameters
+    ----------
+    results : dict
+        The fits, by the heading of each one's column.
+    intervals : bool
+        Whether to show 1 - `alpha` intervals, in place of standard errors and posterior SDs.
+    impacts : bool or str
+        Whether to add the impacts. "term" or "variable" is passed to `impacts(by=)`.
+    labels : dict
+        New names for labels like "rho" or "beta[INC]", for statistics like "n", or for terms like
+        "INC" wherever they stand. None leaves the rows out.
+    stars : bool
+        Whether to mark the p-values of estimates that are under 0.1, 0.05 and 0.01.
+    digits : int
+        The decimal places. There are more where a standard error would lack two figures.
+    loo : bool
+        Whether to compute LOO for the posteriors, which takes time with many units.
+    caption : str
+        The table's caption.
+
+    Returns
+    -------
+    Table
+        It has `to_latex()`, `to_markdown()`, `to_html()` and `to_frame()`.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.columbus()
+    >>> fits = {cls.__name__: cls("CRIME ~ INC", data, W).estimate() for cls in (bs.OLS, bs.SAR)}
+    >>> latex = bs.table(fits, labels={"INC": "Income"}).to_latex()
+    """
+    if not (isinstance(results, Mapping) and results) or not all(
+        isinstance(result, Estimate | Posterior) for result in results.values()
+    ):
+        raise InputError(
+            "table takes a dict of estimates and posteriors by name, like "
+            "{'Lag': model.estimate()}."
+        )
+    if not isinstance(labels, Mapping | None):
+        raise InputError("labels must be a dict of new names, like {'beta[INC]': 'Income'}.")
+    tail(alpha)
+    cells = _Cells(bool(intervals), bool(stars), whole_number("digits", digits, 0, 15))
+    fits, names = list(results.values()), _Names(dict(labels or {}), set(_STATISTICS))
+    summaries = [_parameters(fit, alpha) for fit in fits]
+    blocks = [cells.rows(summaries, sorted(_all_rows(summaries), key=_rank), names)]
+    if impacts:
+        found = [_impacts(fit, alpha, "term" if impacts is True else impacts) for fit in fits]
+        blocks.append(cells.rows(found, _all_rows(found), names))
+    statistics = [_statistics(name, fit, bool(loo)) for name, fit in results.items()]
+    shown = [k for k in _STATISTICS if any(k in own for own in statistics) and names.of(k)]
+    blocks.append([[names.of(k) or "", *(own.get(k, "") for own in statistics)] for k in shown])
+    for name in names.given.keys() - names.known:
+        raise unknown("label to rename", name, sorted(names.known))
+    header, title = ["", *map(str, results)], None if caption is None else str(caption)
+    return Table(TextTable(header, [b for b in blocks if b], cells.note(fits, alpha), title))
+
+
+@dataclass(frozen=True)
+class _Names:
+    given: dict[str, str | None]
+    #: The names that could have been given. `of` adds to them.
+    known: set[str]
+
+    def of(self, key: Any) -> str | None:
+        """Return the text for a label, or for a term and an effect. None leaves the row out."""
+        if isinstance(key, tuple):
+            self.known.update(key)
+            term = self.given.get(f"beta[{key[0]}]", self.given.get(key[0], key[0]))
+            effect = self.given.get(key[1], key[1])
+            return None if None in (term, effect) else f"{term}, {effect}"
+        kind, _, term = key.removesuffix("]").partition("[")
+        self.known.update({key, term} - {""})
+        if key in self.given or term not in self.given:
+            name = self.given.get(key, key)
+            return None if name is None else str(name)
+        name = self.given[term]
+        forms = {"beta": f"{name}", "gamma": f"W \N{MULTIPLICATION SIGN} {name}"}
+        return None if name is None else forms.get(kind, f"{kind}[{name}]")
+
+
+@dataclass(frozen=True)
+class _Cells:
+    intervals: bool
+    stars: bool
+    digits: int
+
+    def rows(self, tables: list[pd.DataFrame], keys: list[Any], names: _Names) -> list[list[str]]:
+        """Return two rows for each key: the values, and beneath them their uncertainty."""
+        rows = []
+        for key in keys:
+            if (name := names.of(key)) is not None:
+                pairs = [
+                    self._pair(own.loc[key]) if key in own.index else ("", "") for own in tables
+                ]
+                rows += [[name, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
+        return rows
+
+    def _pair(self, row: pd.Series) -> tuple[str, str]:
+        value, se = row.iloc[:2]
+        places = max(self.digits, 1 - int(np.floor(np.log10(se))) if 0 < se < np.inf else 0)
+
+        def text(x: float) -> str:
+            return (
+                f"{x:z.{places}f}"
+                if places <= max(self.digits, 8) and abs(x) < 1e12
+                else f"{x:.3e}"
+            )
+
+        stars = "*" * sum(row.get("p_value", 1) < level for level in _STARS) * self.stars
+        below = f"[{text(row.lower)}, {text(row.upper)}]" if self.intervals else f"({text(se)})"
+        return text(value) + stars, below if np.isfinite(se) else ""
+
+    def note(self, fits: list[Any], alpha: float) -> str:
+        level, parts = f"{100 * (1 - alpha):g}%", []
+        if any(isinstance(fit, Estimate) for fit in fits):
+            kind = f"{level} confidence intervals" if self.intervals else "standard errors"
+            parts.append(f"Estimates have {kind} beneath them.")
+            parts += ["Stars mark p-values under 0.1, 0.05 and 0.01."] * self.stars
+        if any(isinstance(fit, Posterior) for fit in fits):
+            kind = f"equal-tailed {level} intervals" if self.intervals else "posterior SDs"
+            parts.append(f"Posterior means have {kind} beneath them.")
+        return " ".join(parts)
+
+
+def _parameters(fit: Any, alpha: float) -> pd.DataFrame:
+    summary = pd.DataFrame(fit.summary(alpha))
+    if "p_value" in summary:  # A variance and the degrees of freedom cannot be zero.
+        summary.loc[summary.index.isin(["sigma2", "nu"]), "p_value"] = np.nan
+    return summary.drop("sigma", errors="ignore") if "sigma2" in summary.index else summary
+
+
+def _impacts(fit: Any, alpha: float, by: str) -> pd.DataFrame:
+    if not fit.model.variant.impact_terms:
+        return pd.DataFrame()
+    return pd.DataFrame(fit.impacts(alpha, by=by))
+
+
+def _all_rows(tables: list[pd.DataFrame]) -> list[Any]:
+    return list(dict.fromkeys(key for own in tables for key in own.index))
+
+
+def _rank(label: str) -> int:
+    kind = label.partition("[")[0]
+    return _ORDER.index(kind) if kind in _ORDER else len(_ORDER) + (kind == "sigma2")
+
+
+def _statistics(name: Any, fit: Any, loo: bool) -> dict[str, str]:
+    found = {"n": f"{fit.model.variant.problem.n_observed:,}"}
+    if isinstance(fit, Estimate):
+        if fit.maximises_likelihood:
+            found |= {"Log-likelihood": f"{fit.llf:.2f}", "AIC": f"{fit.aic:.2f}"}
+        return found | {"Method": fit.method, "Covariance": fit.cov_type}
+    if doubt := fit.convergence_warning:
+        warn(f"{name!r}: {doubt}")
+    with suppress(InputError):  # A quantile model has no LOO.
+        found |= {"LOO elpd": f"{fit.loo().elpd:.2f}"} if loo else {}
+    return found | {"Method": "posterior"}

@@ -1,0 +1,1 @@
+"""Endogenous covariates: the outcome and their first stage, with correlated errors."""

@@ -1,0 +1,1 @@
+"""Specification tests for a regression with normal errors. Nothing in them is dense."""

@@ -1,0 +1,1 @@
+"""Normal errors whose log SD is a regression on some terms."""
