@@ -167,8 +167,8 @@ class LaplaceSampler:
     def run(self, request: Request) -> Chains:
         if request.sampler == "direct":
             raise InputError(
-                "The direct sampler is for SAR, SEM and SARAR with normal errors. Use "
-                "sampler='nuts' or 'metropolis' for this model."
+                "The direct sampler is for SAR, SEM and SARAR, OLS and SLX, with normal errors and "
+                "no variance= or instruments=. Use sampler='nuts' or 'metropolis' for this model."
             )
         (density, start), notes = self.whitened, []
         if request.sampler == "metropolis":
