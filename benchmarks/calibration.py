@@ -37,6 +37,7 @@ PRIORS = {
     "gamma[x]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
     "delta[z]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
     "phi[x]": ("Uniform(-0.8, 0.8)", lambda rng: rng.uniform(-0.8, 0.8)),
+    "spillover[x]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
     "pi[x:Intercept]": ("Normal(0, 1)", lambda rng: rng.normal()),
     "pi[x:q]": ("Normal(1.5, 0.3)", lambda rng: rng.normal(1.5, 0.3)),
     "pi[x:W q]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
@@ -122,12 +123,13 @@ def unequal(cls, modelled, rng):
 
 def endogenous(cls, rng):
     own = ["pi[x:Intercept]", "pi[x:q]", "tau[x]", "corr[x]"]
-    own += ["phi[x]", "pi[x:W q]"] * bool(cls.spatial)
+    own += ["phi[x]", "spillover[x]", "pi[x:W q]"] * bool(cls.spatial)
     truth, priors = from_priors(rng, *cls.spatial, "sigma", *own)
     (q, e, v), corr = rng.normal(size=(3, len(W))), truth["corr[x]"]
     q -= q.mean()
     x = truth["pi[x:Intercept]"] + truth["pi[x:q]"] * q + truth.get("pi[x:W q]", 0) * (W @ q)
     x += truth["tau[x]"] * (corr * e + np.sqrt(1 - corr**2) * v)
+    x += truth.get("spillover[x]", 0) * truth["sigma"] * (W @ e)
     x = np.linalg.solve(np.eye(len(W)) - truth.get("phi[x]", 0) * W, x)
     data = {"y": _outcome(truth, x, truth["sigma"] * e), "x": x, "q": q}
     model = cls("y ~ x", data, LINKS, priors=priors, instruments={"x": "q"})

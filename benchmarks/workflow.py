@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
@@ -21,7 +21,7 @@ TRUTH = {"rho": 0.4, "lam": 0.4}
 NEAREST = row_standardised(networks.nearest_neighbours(200, 6, np.random.default_rng(0)))
 GROUP_SIZES = np.tile([2, 3, 5, 10, 20], 8)
 GROUPS = row_standardised(
-    sparse.csr_array(sparse.block_diag([1 - np.eye(size) for size in GROUP_SIZES]))
+    sparse.csr_array(linalg.block_diag(*(1 - np.eye(size) for size in GROUP_SIZES)))
 )
 DEGREE = np.repeat(GROUP_SIZES - 1, GROUP_SIZES)
 BY_Q = {"instruments": {"x": ["q", "r"]}}
@@ -34,7 +34,7 @@ def made(W, spatial, rng, sds=1.0, shared=0.0, kind="lag"):
     if kind == "lag":
         x = outcome(W, q + 0.5 * r, v, 0.5)
     else:  # The dependence is in a part of x that has nothing to do with y's errors.
-        x = q + 0.5 * r + v + outcome(W, 0 * q, 0.5 * other, 0.8)
+        x = q + 0.5 * r + v + outcome(W, 0 * q, 0.5 * other, 0.9)
     truth = {name: TRUTH[name] for name in spatial}
     y = outcome(W, 20 + x - 0.5 * z, sds * e, **truth)
     frame = pd.DataFrame({"y": y, "x": x, "z": z, "q": q, "r": r})
@@ -94,7 +94,7 @@ def sizes(sets):
     )
 
 
-def coverage(cells, sets, W):
+def coverage(cells, sets, W, flags=("variance changes",)):
     """A cell is a label, a class, its keywords, a method with options, and those of `made`."""
     rows = []
     for label, cls, keywords, method, options, design in cells:
@@ -108,7 +108,7 @@ def coverage(cells, sets, W):
                 else:
                     table = model.estimate(method, **options).summary()
             told = " ".join([*table.attrs["notes"], *(str(own.message) for own in caught)])
-            row = {"flagged, %": 100 * any(w in told for w in ("variance changes", "further from"))}
+            row = {"flagged, %": 100 * any(w in told for w in flags)}
             for name, value in truth.items():
                 row[f"{name}, %"] = 100 * (table.lower[name] < value < table.upper[name])
             found.append(row)
@@ -149,19 +149,21 @@ def instruments(sets):
         cells.append(("none", cls, {}, cls.methods[0], {}, design))
         cells += [("`instruments`", cls, BY_Q, m, {}, design) for m in (two_stage, "posterior")]
         cells.append(("`instruments`, `robust`", cls, BY_Q, two_stage, {"robust": True}, design))
-    wrong = design | {"kind": "sum"}
-    cells += [("wrong first stage", bs.SAR, BY_Q, m, {}, wrong) for m in ("2sls", "posterior")]
+    wrong = {"shared": 0.9, "kind": "sum"}
+    for cls, two_stage in ((bs.SAR, "2sls"), (bs.SEM, "gs2sls")):
+        cells += [("wrong first stage", cls, BY_Q, m, {}, wrong) for m in (two_stage, "posterior")]
     return (
         "Coverage with an endogenous covariate",
         "On the 6 nearest neighbours of 200 points, x = 0.5 Wx + q + 0.5 r + v, where v has a "
         "correlation of 0.6 with the errors of y. The instruments are q and r, and rho and lam are "
-        "0.4 where the model has them. With the wrong first stage, x is q + 0.5 r + v plus an "
-        "unobserved spatial process, which the posterior's first stage cannot describe. The cells "
+        "0.4 where the model has them. With the wrong first stage, x is q + 0.5 r + v plus a "
+        "smooth unobserved process, and the correlation is 0.9. The posterior's first stage only "
+        "approximates that. The cells "
         "are the coverage of 95% intervals, whose Monte Carlo SE is "
         f"{100 * np.sqrt(0.0475 / sets):.1f} points for an estimate and "
         f"{100 * np.sqrt(0.0475 / (sets // 3)):.1f} for a posterior. The last column is how often "
-        "a posterior was said to be far from 2SLS, or unequal variances were noted.",
-        coverage(cells, sets, NEAREST),
+        "the instruments were called weak, a posterior far from 2SLS, or the variances unequal.",
+        coverage(cells, sets, NEAREST, ("variance changes", "further from", "weak")),
     )
 
 

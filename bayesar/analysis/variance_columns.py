@@ -6,8 +6,8 @@ from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
 
 CURES = (
-    "With normal errors, give the variances by case_weights= or model them by variance=; or use an "
-    "estimate with robust=True."
+    "With normal errors, give the variances by case_weights= or model them by variance= (which "
+    "takes no instruments); or use an estimate with robust=True."
 )
 
 

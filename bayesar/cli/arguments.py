@@ -332,6 +332,7 @@ def _add_table(add: Any) -> None:
     add("--intervals", action="store_true", help="show 95%% intervals in place of standard errors")
     add("--impacts", nargs="?", const="term", default=False, choices=["term", "variable"])
     add("--label", type=_pair, action="append", default=[], metavar="OLD=NEW", help="repeatable")
+    add("--omit", action="append", default=[], metavar="LABEL", help="leave out a row; repeatable")
     add("--stars", action="store_true", help="mark p-values under 0.1, 0.05 and 0.01")
     add("--digits", type=int, default=3, help="the decimal places (%(default)s)")
     add("--no-loo", action="store_true", help="leave out the posteriors' LOO, which takes time")

@@ -14,7 +14,7 @@ def table(arguments: Namespace) -> Output:
     names = "intervals", "impacts", "stars", "digits", "caption"
     made = bs.table(
         _loaded(arguments.fits),
-        labels=once_each(arguments.label, "--label"),
+        labels={**once_each(arguments.label, "--label"), **dict.fromkeys(arguments.omit)},
         loo=not arguments.no_loo,
         **{name: getattr(arguments, name) for name in names},
     )

@@ -16,7 +16,7 @@ from bayesar.inputs.identification import require_identified
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.recipe import Recipe
 from bayesar.inputs.row_sums import LABEL, NAME, lacks_row_sums, with_row_sums
-from bayesar.inputs.terms import Terms, columns_used
+from bayesar.inputs.terms import Terms, columns_used, misread_operator
 from bayesar.inputs.variances import checked_variance_terms, checked_weights, weights_column
 from bayesar.inputs.weights.align import DROPPING_BIASES, aligned_weights
 from bayesar.inputs.weights.ids import require_unique
@@ -125,10 +125,18 @@ def prepare(
         raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
     frame = as_frame(data)
     parsed, used = parse(formula, frame)
+    if misread_operator(formula.partition("~")[2]):
+        warn(
+            "In a formula, x**2 is just x, so that power was left out. Write I(x**2) for a square."
+        )
     require_within("units", len(frame), "The data has")
     units, places = units_of(frame, ids), places_of(frame, coords, lonlat)
     variables = terms_by_variable(parsed, used, frame.columns)
-    outcome = [] if variance is instruments is None else names_on_the_left(formula, frame.columns)
+    outcome = (
+        []
+        if variance is instruments is case_weights is None
+        else names_on_the_left(formula, frame.columns)
+    )
     in_variance = [] if variance is None else columns_used("variance=", variance, frame, outcome)
     given = (
         None if instruments is None else InstrumentsGiven.of(instruments, frame, variables, outcome)
@@ -140,6 +148,14 @@ def prepare(
         raise unknown("column", name, frame.columns)
     required = [*(variables if missing == "integrate" else used), *needed]
     keep = complete_rows(frame.loc[:, frame.columns.isin(required)], units, missing)
+    if case_weights is not None:
+        column = weights_column(case_weights, frame)
+        keep = keep & complete_rows(column.to_frame(), units, missing)
+        if outcome == [weights_name]:  # As the denominator of a rate, it would be right.
+            warn(
+                f"The case weights are the outcome's own column, {weights_name!r}, which biases "
+                "the fit."
+            )
     table = frame.loc[keep, used].reset_index(drop=True)
     observed = table.notna().all(axis=1).to_numpy()
     if not observed.any():
@@ -187,7 +203,6 @@ def prepare(
         notes.append("The row sums of W are already in the span of X, so they were not added.")
     options: dict[str, Any] = {}
     if case_weights is not None:
-        column = weights_column(case_weights, frame)
         options["case_weights"] = checked_weights(column[keep], units[keep])
         notes.append(f"Each unit's error variance is divided by its weight, {column.name!r}.")
     if variance is not None:

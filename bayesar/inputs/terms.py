@@ -1,5 +1,6 @@
 """Columns that an option makes from the data, written as the right side of a formula."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -70,11 +71,16 @@ class Terms:
 def columns_used(
     option: str, text: Any, frame: pd.DataFrame, outcome: Collection[str]
 ) -> list[str]:
-    """Return the columns of the data that an option's terms use. None may make the outcome."""
+    """Return the columns of the data that an option's terms use."""
     if not isinstance(text, str) or not text.strip() or "~" in text:
         raise InputError(
             f"Write {option} as the right side of a formula, like 'np.log(pop) + C(urban)', not "
             f"{text!r}."
+        )
+    if operator := misread_operator(text, "-/"):
+        raise InputError(
+            f"In {option}, {text!r} uses {operator} as a formula does, and not for arithmetic. Put "
+            "arithmetic within I(), like I(1 / x) or I(x**2)."
         )
     try:
         used = parse(_formula(text), frame.assign(**{_PLACEHOLDER: 0.0}))[1]
@@ -82,7 +88,8 @@ def columns_used(
         reason = str(error).replace(_formula(""), "").replace(f", {_PLACEHOLDER!r}", "")
         raise InputError(f"In {option}: {reason}") from None
     used.remove(_PLACEHOLDER)
-    if shared := [name for name in used if name in outcome]:
+    # A part of the outcome may be used, such as the denominator of a rate.
+    if set(used) >= set(outcome) and (shared := [name for name in used if name in outcome]):
         raise InputError(
             f"{option} uses {listing(shared)}, which is in the outcome. Its terms must not depend "
             "on the errors, so use other columns."
@@ -90,6 +97,16 @@ def columns_used(
     if not used:
         raise InputError(f"{option} names no column of the data. Name one, or leave it out.")
     return used
+
+
+def misread_operator(text: str, others: str = "") -> str | None:
+    """Return a power of one term, or any of `others`, that stands outside every function's call."""
+    bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|{[^}]*}", "x", text)
+    count = 1
+    while count:  # A call becomes one term. A group of terms becomes #, which may have a power.
+        bare, count = re.subn(r"(\w?)\([^()]*\)", lambda call: "x" if call[1] else "#", bare)
+    found = re.search(r"\w\s*(\*\*|\^)" + f"|([{others}])" * bool(others), bare)
+    return found and repr(found[found.lastindex or 0])
 
 
 def _formula(text: str) -> str:

@@ -20,7 +20,9 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\N{MULTIPLICATION SIGN}": r"$\times$",
 }
 #: An underscore within a word, and a bracket that opens no link, mean nothing in Markdown.
-_MARKDOWN = re.compile(r"[\\`*|~$]|(?<![^\W_])_|_(?![^\W_])|\[(?=\^|.*\][(\[:{])|(?<=[\w/]):(?=/)")
+_MARKDOWN = re.compile(
+    r"[\\`*|~$^@]|(?<![^\W_])_|_(?![^\W_])|\[(?=\^|.*\][(\[:{])|(?<=[\w/]):(?=/)"
+)
 
 
 def _one_line(text: str) -> str:

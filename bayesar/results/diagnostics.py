@@ -28,11 +28,12 @@ _MEANINGS = {
         "the model fits no better than least squares",
     ),
     "hausman": (
-        "the error model's coefficients differ from least squares, so try Durbin terms or a lag",
+        "the error model's coefficients differ from least squares, so a lag or a covariate may be "
+        "missing",
         "the coefficients agree with least squares",
     ),
     "lm_error": (
-        "the errors are spatially dependent, so try a model with lam, or Durbin terms",
+        "the errors are spatially dependent, so try a model with lam",
         "there is no sign of dependence left in the errors",
     ),
     "common_factor": (
@@ -70,10 +71,10 @@ def diagnostics(
     rejected = {name: test.p_value < alpha for name, test in found.items()}
 
     if "moran" in found:
-        findings = [_model_pointed_to(found, alpha)]
+        findings = [_model_pointed_to(found, alpha, bool(variant.inputs.durbin_terms))]
     else:
         findings = [_MEANINGS[k][not rejected[k]] for k in found if k in _MEANINGS]
-    if "first_stage_f" in found and found["first_stage_f"].statistic < 2 * WEAK:
+    if any(test.statistic < 2 * WEAK for name, test in found.items() if name.endswith("_f")):
         findings.append("the instruments are weak")
     if unequal := rejected.get("breusch_pagan", False):
         findings.append("the variances are unequal")
@@ -96,14 +97,16 @@ def _after_least_squares(regression: NormalRegression, point: Point) -> tuple[_T
     return tests, notes
 
 
-def _model_pointed_to(tests: Mapping[str, Statistic], alpha: float) -> str:
+def _model_pointed_to(tests: Mapping[str, Statistic], alpha: float, durbin: bool) -> str:
     """Follow the rule of Anselin (2005): the plain tests first, and then their robust forms."""
     error, lag = tests["lm_error"].p_value < alpha, tests["lm_lag"].p_value < alpha
     models = {"lag": "the lag model, SAR", "error": "the error model, SEM"}
+    if durbin:
+        models = {kind: f"{name}, with the same Durbin terms" for kind, name in models.items()}
     if not (error or lag):
         if tests["moran"].p_value < alpha:
             return "only Moran's I finds spatial dependence, so the evidence for it is slight"
-        return "the tests find no spatial dependence, so least squares would do"
+        return f"the tests find no {'further ' * durbin}spatial dependence, so this model would do"
     if error != lag:
         return f"the tests point to {models['lag' if lag else 'error']}"
     if "lm_sarma" not in tests:
@@ -113,7 +116,8 @@ def _model_pointed_to(tests: Mapping[str, Statistic], alpha: float) -> str:
     return [
         f"there is spatial dependence, and the robust tests lean to {stronger}, but do not decide",
         f"the robust tests point to {stronger}",
-        f"both robust tests reject, so try SARAR or Durbin terms; the stronger is for {stronger}",
+        f"both robust tests reject, so try SARAR{' or Durbin terms' * (not durbin)}; the stronger "
+        f"is for {stronger}",
     ][int(np.sum([test.p_value < alpha for test in robust.values()]))]
 
 
@@ -152,6 +156,7 @@ def _after_instruments(
     instruments = Instruments.of(regression.problem.rescaled)
     tests: _Tests = {
         "first_stage_f": instrumental.first_stage_f(instruments),
+        "conditional_f": instrumental.conditional_f(instruments),
         "overidentification": instrumental.overidentification(instruments, point, robust),
     }
     if "lam" not in regression.problem.engines:

@@ -65,11 +65,15 @@ class EstimatedModel:
         z = rng.multivariate_normal(0 * sds, correlation, _DRAWS // 2, check_valid="ignore")
         changes = pd.DataFrame(0.0, range(_DRAWS), params.index)
         changes.loc[:, known] = rng.permutation(np.vstack([z, -z])) * sds
-        rows = changes + params
+        factors = {}
         for label in params.index.intersection(_POSITIVE):
-            spread = changes[label].std() / params[label]
-            rows[label] = params[label] * np.exp(changes[label] / params[label] / max(spread, 1))
-        if "sigma2" in rows:  # The estimate divides by n, which understates a new unit's error.
+            logs = changes.pop(label) / params[label]
+            factors[label] = np.exp(logs / max(logs.std(), 1))
+        # As in a posterior, the other parameters spread more where sigma is larger. And the
+        # estimate of sigma2 divides by n, which understates a new unit's error.
+        rows = changes.mul(np.sqrt(factors.get("sigma2", 1.0)), axis=0) + params[changes.columns]
+        rows = rows.assign(**{label: params[label] * own for label, own in factors.items()})
+        if "sigma2" in rows:
             n = self.variant.problem.n_observed
-            rows["sigma2"] *= n / (n - self.variant.problem.p)
+            rows["sigma2"] *= n / max(n - self.variant.problem.p - 1, 1)
         return self.as_draws(rows)

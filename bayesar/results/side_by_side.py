@@ -1,5 +1,6 @@
 """`table`: several fits side by side, for a paper."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +17,10 @@ from bayesar.results.tables import tail
 
 _STARS = (0.1, 0.05, 0.01)
 _ORDER = ("rho", "lam", "beta", "gamma")
-_STATISTICS = ("n", "Log-likelihood", "AIC", "LOO elpd", "Method", "Covariance")
+_STATISTICS = (
+    *("Outcome", "n", "Log-likelihood", "AIC", "LOO elpd", "Method", "Covariance"),
+    *("Case weights", "Instruments", "First-stage F"),
+)
 
 
 class Table:
@@ -116,6 +120,8 @@ def table(
         blocks.append(cells.rows(found, _all_rows(found), names))
     statistics = [_statistics(name, fit, bool(loo)) for name, fit in results.items()]
     shown = [k for k in _STATISTICS if any(k in own for own in statistics) and names.of(k)]
+    if len({own["Outcome"] for own in statistics}) == 1:
+        shown = [k for k in shown if k != "Outcome"]
     blocks.append([[names.of(k) or "", *(own.get(k, "") for own in statistics)] for k in shown])
     for name in names.given.keys() - names.known:
         raise unknown("label to rename", name, sorted(names.known))
@@ -132,18 +138,34 @@ class _Names:
     def of(self, key: Any) -> str | None:
         """Return the text for a label, or for a term and an effect. None leaves the row out."""
         if isinstance(key, tuple):
-            self.known.update(key)
-            term = self.given.get(f"beta[{key[0]}]", self.given.get(key[0], key[0]))
+            self.known.add(key[1])
+            term = self.given.get(f"beta[{key[0]}]", self._term(key[0]))
             effect = self.given.get(key[1], key[1])
             return None if None in (term, effect) else f"{term}, {effect}"
         kind, _, term = key.removesuffix("]").partition("[")
-        self.known.update({key, term} - {""})
-        if key in self.given or term not in self.given:
+        self.known.add(key)
+        name = self._term(term) if term else term
+        if key in self.given or name == term:
             name = self.given.get(key, key)
             return None if name is None else str(name)
-        name = self.given[term]
         forms = {"beta": f"{name}", "gamma": f"W \N{MULTIPLICATION SIGN} {name}"}
         return None if name is None else forms.get(kind, f"{kind}[{name}]")
+
+    def _term(self, term: str) -> str | None:
+        """A factor's name serves for its levels. A statistic's name, like "n", is not a term's."""
+        level = re.fullmatch(r"(C\((\w+)\)|\w+)\[(?:T\.)?([^\[\]]*)\]", term)
+        names = [
+            k for k in (term, *(level.groups()[:2] if level else ())) if k and k not in _STATISTICS
+        ]
+        self.known.update(names)
+        given = next((name for name in names if name in self.given), None)
+        if given is None or self.given[given] is None:
+            return term if given is None else None
+        return (
+            f"{self.given[given]}: {level[3]}"
+            if level and given != term
+            else str(self.given[given])
+        )
 
 
 @dataclass(frozen=True)
@@ -213,8 +235,17 @@ def _rank(label: str) -> int:
 
 
 def _statistics(name: Any, fit: Any, loo: bool) -> dict[str, str]:
-    found = {"n": f"{fit.model.variant.problem.n_observed:,}"}
+    inputs = fit.model.variant.inputs
+    found = {"Outcome": inputs.reading.outcome, "n": f"{inputs.observed.sum():,}"}
+    if inputs.case_weights is not None:
+        found["Case weights"] = (
+            "yes" if (column := inputs.reading.case_weights) is None else str(column)
+        )
+    if inputs.endogeneity:
+        found["Instruments"] = ", ".join(inputs.endogeneity.outside.names)
     if isinstance(fit, Estimate):
+        if "first_stage_f" in fit.details:
+            found["First-stage F"] = f"{fit.details['first_stage_f']:.1f}"
         if fit.maximises_likelihood:
             found |= {"Log-likelihood": f"{fit.llf:.2f}", "AIC": f"{fit.aic:.2f}"}
         return found | {"Method": fit.method, "Covariance": fit.cov_type}

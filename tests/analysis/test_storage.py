@@ -142,7 +142,7 @@ def test_truncated_damaged_foreign_and_newer_files(post, path):
             bs.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = np.int64(storage.VERSION + 1)
+        file.attrs["format_version"] = np.int64(storage.VERSIONS[storage.POSTERIOR] + 1)
     with pytest.raises(bs.InputError, match="newer bayesar"):
         bs.load(path)
     post.idata.to_netcdf(str(path), engine="h5netcdf")

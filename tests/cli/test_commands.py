@@ -81,10 +81,10 @@ def test_fit_prints_saves_and_reports(tmp_path):
     ("flags", "words"),
     [
         ("estimate --method qmel", "Did you mean 'qmle'"),
-        ("estimate --model slx", "invalid choice"),
+        ("estimate --model probit", "invalid choice"),
         ("estimate --tau 0.2", "--tau is for --model quantile"),
         ("estimate --model sarme", "needs just one of"),
-        ("estimate --option robust=true", "Unknown qmle option"),
+        ("estimate --option robust=true", "no option 'robust'"),
         ("estimate --option method=qsm", "with --method"),
         ("estimate --weights queen", "the data has none"),
         ("estimate --weights absent.gal", "no such file"),

@@ -104,3 +104,15 @@ def test_text_stays_text_in_latex(fits):
     lines = bs.table(fits, labels={"rho": "a & b"}, caption="100%").to_latex().splitlines()
     assert {len(re.findall(r"(?<!\\)&", line)) for line in lines if line.endswith("\\\\")} == {4}
     assert r"\caption{100\%}" in lines
+
+
+def test_factors_are_renamed_and_what_differs_between_fits_is_shown():
+    data, W = bs.datasets.columbus()
+    data = data.assign(n=data.INC)
+    fits = {
+        "a": bs.OLS("CRIME ~ n + C(CP)", data, W).estimate(),
+        "b": bs.OLS("np.log(CRIME) ~ n", data, W, case_weights="HOVAL").estimate(),
+    }
+    frame = bs.table(fits, labels={"n": "Tracts", "CP": "Core"}).to_frame()
+    assert {"beta[n]", "Tracts", "Core: 1"} <= set(frame.index)
+    assert frame.loc[["Outcome", "Case weights"]].b.tolist() == ["np.log(CRIME)", "HOVAL"]

@@ -63,7 +63,9 @@ def _joint_normal(v, data):
     c = a * b + v["partial_corr[x, z]"] * np.sqrt((1 - a * a) * (1 - b * b))
     sds = [v["tau[x]"], v["tau[z]"], v["sigma"]]
     errors = np.kron(np.outer(sds, sds) * [[1, c, a], [c, 1, b], [a, b, 1]], identity)
-    inverse = np.linalg.inv(A)
+    spread = np.eye(3 * n)
+    spread[: 2 * n, 2 * n :] = np.vstack([v["spillover[x]"] * W, v["spillover[z]"] * W])
+    inverse, errors = np.linalg.inv(A), spread @ errors @ spread.T
     constant = R @ np.full(n, v["beta[Intercept]"])
     return inverse @ np.concatenate([*shifts, constant]), inverse @ errors @ inverse.T
 
@@ -102,6 +104,45 @@ def test_instruments_remove_the_bias(cls):
     table = model.sample(500, sampler="metropolis", **QUIET).summary()
     assert ((table["mean"] - truth) / table.sd).abs().max() < 3.5
     assert table.lower["corr[x]"] > 0.3
+
+
+@pytest.mark.parametrize("cls", [bs.SAR, bs.SEM])
+def test_a_smooth_part_of_the_covariate_does_not_bias_the_posterior(cls):
+    A, rng = standardise(networks.lattice(30)), np.random.default_rng(0)
+    q, z, e, smooth, v = rng.normal(size=(5, 900))
+    x = q + 0.8 * e + 0.5 * np.linalg.solve(np.eye(900) - 0.9 * A, smooth) + 0.3 * v
+    inverse, mean = np.linalg.inv(np.eye(900) - 0.4 * A), 1 + x + z
+    y = inverse @ (mean + e) if cls is bs.SAR else mean + inverse @ e
+    model = cls("y ~ x + z", {"y": y, "x": x, "z": z, "q": q}, A, instruments={"x": "q"})
+    row = model.sample(500, sampler="metropolis", **QUIET).summary().loc[cls.spatial[0]]
+    assert row["mean"] == pytest.approx(0.4, abs=3 * row.sd)
+
+
+def test_draws_given_the_covariates_have_the_conditional_covariance():
+    variant = bs.SAR(
+        "y ~ x + z", DATA.assign(w=1 + DATA.s**2), W, instruments=BY_Q, case_weights="w"
+    ).variant
+    point = by_label(variant.prior.labels, variant.sampler.start[0]) | {"spillover[x]": 1.0}
+    draws = {label: np.full(4000, value) for label, value in point.items()}
+    covariance = variant.outcome(draws).covariance(draws)
+    noise = covariance.draw(np.random.default_rng(0))
+    scaled = np.sqrt(1 + DATA.s.to_numpy()[:, None] ** 2)
+    product = covariance.solve(noise) / scaled @ (noise * scaled).T / 4000
+    assert product == pytest.approx(np.eye(49), abs=6 / np.sqrt(4000))
+
+
+def test_instruments_that_cannot_tell_two_covariates_apart_are_called_weak():
+    A = standardise(networks.lattice(20))
+    data = endogenous_data(A).eval("twin = x + 0.3 * z")
+    with pytest.warns(bs.BayesarWarning, match="weak for beta"):
+        found = bs.OLS("y ~ x + twin", data, A, instruments={"x": "q", "twin": "r"}).estimate()
+    tests = found.diagnostics()
+    assert tests.statistic["conditional_f"] < 10 < tests.statistic["first_stage_f"]
+    assert "the instruments are weak" in tests.attrs["notes"][1]
+    assert (
+        bs.table({"IV": found}).to_frame().IV["First-stage F"]
+        == f"{tests.statistic['conditional_f']:.1f}"
+    )
 
 
 def test_a_scenario_has_the_causal_effect_and_a_gap_uses_the_first_stage():
@@ -159,6 +200,7 @@ def test_what_would_ignore_the_endogeneity_refuses():
         ({"xx": "q"}, "Did you mean 'x'"),
         ({"x": "qq"}, "In instruments=: Unknown column 'qq'"),
         ({"x": "z"}, "repeats the exogenous covariates"),
+        ({"x": ["q", "r - q"]}, "within I"),
         ({"x": "y"}, "in the outcome"),
         ({"x": "I(x**2)"}, "is endogenous, so it cannot"),
         ({"x": "q", "z": "q"}, "only 1 outside"),

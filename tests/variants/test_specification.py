@@ -99,7 +99,7 @@ def test_the_tests_after_2sls_match_dense_formulas():
 @pytest.mark.parametrize(
     ("truth", "words"),
     [
-        ({}, "least squares would do"),
+        ({}, "this model would do"),
         ({"rho": 0.5}, "lag model, SAR"),
         ({"lam": 0.5}, "error model, SEM"),
     ],

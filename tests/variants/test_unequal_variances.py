@@ -236,12 +236,14 @@ def test_a_variance_that_can_go_to_zero_has_no_estimate():
         ({"case_weights": np.ones(3)}, "one number for each"),
         ({"case_weights": DATA.w.sort_values()}, "another index"),
         ({"case_weights": "gaps"}, "'gaps' in rows 2"),
-        ({"case_weights": np.append(np.nan, np.ones(n - 1))}, "NaN in rows 0"),
+        ({"case_weights": np.append(np.nan, np.ones(n - 1))}, "'case_weights' in rows 0"),
         ({"case_weights": "g"}, "must be numbers"),
         ({"variance": "y"}, "in the outcome"),
         ({"variance": "zz"}, "In variance=: Unknown column 'zz'"),
         ({"variance": "z + I(2 * z)"}, "collinear"),
         ({"variance": "0 + g"}, "collinear"),
+        ({"variance": "1 / w"}, "within I"),
+        ({"variance": "z + np.log(w)**2"}, "within I"),
         ({"variance": "1"}, "names no column"),
         ({"variance": "y ~ z"}, "right side of a formula"),
         ({"variance": "np.log(z)"}, "NaN in rows"),
@@ -251,3 +253,14 @@ def test_bad_input_is_named(keywords, words):
     data = DATA.assign(gaps=DATA.w.mask(DATA.index == 2), g=np.resize(["a", "b"], n))
     with pytest.raises(bs.InputError, match=words):
         bs.SAR("y ~ x", data, W, **keywords)
+
+
+def test_doubtful_input_is_warned_of():
+    with pytest.warns(bs.BayesarWarning, match="outcome's own column"):
+        bs.OLS("np.log(w) ~ x", DATA, W, case_weights="w")
+    with pytest.warns(bs.BayesarWarning, match="that power was left out"):
+        bs.OLS("y ~ x + x**2", DATA, W)
+    bs.OLS("I(y / w) ~ (x + z)**2 + I(x**2)", DATA, W, case_weights="w", variance="np.log(1 / w)")
+    with pytest.warns(bs.BayesarWarning, match="Rows dropped"):
+        model = bs.OLS("y ~ x", DATA, W, case_weights=DATA.w.mask(DATA.index == 2), missing="drop")
+    assert model.estimate().nobs == n - 1

@@ -30,25 +30,28 @@ class JointLikelihood(Likelihood):
         self.engines, self.n, self.count = engines, problem.n, len(first.names)
         Z, M, none = problem.Z, problem.M, np.zeros((problem.n, 0))
         blocks = [Z, none if M is None else M @ Z, first.x, none if first.Wx is None else first.Wx]
-        blocks.append(first.H)
+        lags = [none if first.Wx is None else problem.engine.network.W @ own for own in blocks[:2]]
+        blocks += [first.H, *lags]
         if problem.weights is not None:
             blocks = [block * np.sqrt(problem.weights)[:, None] for block in blocks]
         ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
-        Z, MZ, *rest = np.hsplit(r_factor(blocks), ends)
+        Z, MZ, *rest, WZ, WMZ = np.hsplit(r_factor(blocks), ends)
         self.errors = LinearErrors.of(problem.engines, Z, MZ)
+        self.lagged_errors = LinearErrors.of(problem.engines, WZ, WMZ) if WZ.size else None
         self.x, self.Wx, self.H = (np.ascontiguousarray(block.T) for block in rest)
         self.minus_H, self.n_identity = -rest[-1], self.n * np.eye(self.count + 1)
         sizes = [len(own) for own in first.parts.values()]
         edges = np.cumsum([problem.p + len(problem.engines), *sizes]).tolist()
-        self.phi, self.pi, self.tau = (slice(*edges[k : k + 2]) for k in range(3))
-        self.correlations = slice(edges[3], edges[5])
+        self.phi, self.spillover, self.pi, self.tau = (slice(*edges[k : k + 2]) for k in range(4))
+        self.correlations = slice(edges[4], edges[6])
         self.constant = (self.count + 1) * (problem.log_weights - self.n * LOG_2PI / 2)
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         (e, pullback), n, count = self.errors(parameters), self.n, self.count
         v = self.x - parameters[self.pi].reshape(count, -1).dot(self.H)
-        if len(self.Wx):
-            v -= parameters[self.phi, None] * self.Wx
+        if self.lagged_errors:
+            (We, from_lag), spillover = self.lagged_errors(parameters), parameters[self.spillover]
+            v -= parameters[self.phi, None] * self.Wx + spillover[:, None] * We
         sds = [parameters.item(-1), *parameters[self.tau].tolist()]
         correlations = parameters[self.correlations].tolist()
         rows = correlation_root(correlations, count)
@@ -61,7 +64,9 @@ class JointLikelihood(Likelihood):
 
         gradient = pullback(slopes[0])
         gradient[self.pi] = slopes[1:].dot(self.minus_H).ravel()
-        if len(self.Wx):
+        if self.lagged_errors:
+            gradient -= from_lag(spillover.dot(slopes[1:]))
+            gradient[self.spillover] = -slopes[1:].dot(We)
             gradient[self.phi] = -slopes[1:].dot(self.Wx.T).diagonal()
         # The few entries of the covariance's Cholesky factor are quicker as Python's own numbers.
         in_root, value = inverse.T.dot(squares - self.n_identity).tolist(), self.constant

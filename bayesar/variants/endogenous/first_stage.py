@@ -2,11 +2,12 @@
 
 For each such covariate x, less its mean,
 
-    x = phi W x + H pi + v,
+    x = phi W x + H pi + spillover W e + v,
 
-where H has a constant and the centred instruments. In a spatial model H has their lags too, and phi
-allows for the dependence in x: were that left out of the first stage, it would bias rho and lam.
-OLS has neither.
+where H has a constant and the centred instruments, and e holds the outcome's errors. In a spatial
+model H has the instruments' lags too. phi allows for dependence in x, and `spillover` lets the part
+of x that follows e spread differently from the rest. Without either, that dependence would bias rho
+and lam. OLS needs neither.
 
 In each unit, (e, v_1, v_2, ...) is normal with the SDs sigma and tau. `corr` is the correlation of
 a v with e, and `partial_corr` that of two v's given e and the earlier ones. Each is free in (-1,
@@ -16,8 +17,6 @@ a v with e, and `partial_corr` that of two v's given e and the earlier ones. Eac
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from bayesar.draws import Draws, as_vectors
 from bayesar.inputs.prepare import Inputs
@@ -48,6 +47,7 @@ class FirstStage:
         pairs = [f"{a}, {b}" for k, b in enumerate(names) for a in names[:k]]
         terms = {
             "phi": [] if self.Wx is None else names,
+            "spillover": [] if self.Wx is None else names,
             "pi": [f"{name}:{regressor}" for name in names for regressor in self.regressors],
             "tau": names,
             "corr": names,
@@ -60,24 +60,12 @@ class FirstStage:
         return [label for own in self.parts.values() for label in own]
 
     def errors(self, v: Draws) -> Array:
-        """Return the first stage's errors, as an array (covariate, unit, draw)."""
+        """Return x - phi W x - H pi, as an array (covariate, unit, draw)."""
         pi = as_vectors(self.parts["pi"], v).T.reshape(len(self.names), len(self.regressors), -1)
         errors = self.x.T[:, :, None] - self.H @ pi
         if self.Wx is None:
             return errors
         return errors - self.Wx.T[:, :, None] * as_vectors(self.parts["phi"], v).T[:, None]
-
-    def outcome_given_errors(self, v: Draws) -> tuple[Array, Array]:
-        """Return the slopes (covariate, draw) of e on the first stage's errors, and the SD left."""
-        labels = self.parts["corr"] + self.parts["partial_corr"]
-        rows = correlation_root([v[label] for label in labels], len(self.names))
-        L = np.array([np.broadcast_arrays(*row, v["sigma"])[:-1] for row in rows]).transpose(
-            2, 0, 1
-        )
-        inverse = np.linalg.inv(L)
-        precision = np.einsum("di,dij->jd", inverse[:, :, 0], inverse)  # Its first row.
-        slopes = -precision[1:] / precision[0] * v["sigma"] / as_vectors(self.parts["tau"], v).T
-        return slopes, v["sigma"] / np.sqrt(precision[0])
 
 
 def position(row: int, column: int, count: int) -> int:

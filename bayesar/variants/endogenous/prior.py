@@ -3,6 +3,7 @@
 With s the SD of an endogenous covariate, the defaults are those of the outcome's own regression:
 
     phi                    uniform on the stable interval
+    spillover              Normal(0, 2.5 s / (t r)), t the residual SD of y, r the radius of W
     pi                     Normal(0, 2.5 s / r), r the SD that the other regressors leave in its own
     tau                    HalfNormal(2.5 s)
     corr, partial_corr     uniform on (-1, 1)
@@ -31,8 +32,14 @@ def with_first_stage(
     scales = WIDTH * np.sqrt(weights @ first.x**2 / problem.n)
     sds = np.outer(scales, 1 / _partial_sds(problem, first)).ravel()
     count, stable = len(first.names), Interval(*Domain.of(problem.engine.network).bounds)
+    R = problem.compressed.plain
+    left = R[:, -1] - R[:, :-2] @ np.linalg.lstsq(R[:, :-2], R[:, -1])[0]
+    lag_size = (
+        max(float(np.linalg.norm(left)), 1e-150) / problem.n**0.5 * problem.engine.network.radius
+    )
     defaults: dict[str, tuple[list[Prior], Interval]] = {
         "phi": ([FLAT] * count, stable),
+        "spillover": ([NamedPrior("Normal", (0.0, scale / lag_size)) for scale in scales], REAL),
         "pi": ([NamedPrior("Normal", (0.0, sd)) for sd in sds], REAL),
         "tau": ([NamedPrior("HalfNormal", (scale,)) for scale in scales], POSITIVE),
         "corr": ([FLAT] * count, Interval(-1.0, 1.0)),
@@ -62,9 +69,10 @@ def first_stage_guess(
     ]
     small, e = problem.n**-0.5, problem.scaled_errors(point)
     errors = [fit.problem.scaled_errors(fit.point) for fit in fits]
-    spreads = small / _partial_sds(problem, first)
+    spreads, radius = small / _partial_sds(problem, first), problem.engine.network.radius
     guesses = {
-        "phi": [(fit.point.rho, small / problem.engine.network.radius) for fit in fits],
+        "phi": [(fit.point.rho, small / radius) for fit in fits],
+        "spillover": [(0.0, small * fit.point.sigma / point.sigma / radius) for fit in fits],
         "pi": [
             pair
             for fit in fits

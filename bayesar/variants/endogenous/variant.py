@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from bayesar.analysis.outcome import Covariance, DiagonalCovariance, OutcomeDistribution
+from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.draws import Draws
 from bayesar.errors import InputError, collected_warnings, listing, warn
 from bayesar.estimation.problem import Fit, Point, Problem
@@ -25,6 +25,7 @@ from bayesar.sampling.samples import Samples
 from bayesar.variants.base import Estimator, Reader, Variant
 from bayesar.variants.endogenous.density import JointLikelihood
 from bayesar.variants.endogenous.first_stage import FirstStage
+from bayesar.variants.endogenous.outcome import OutcomeGivenFirstStage
 from bayesar.variants.endogenous.prior import first_stage_guess, with_first_stage
 from bayesar.variants.endogenous.transforms import ControlFunction
 from bayesar.variants.gaussian.gs2sls import fit_gs2sls
@@ -74,8 +75,12 @@ class Endogenous(Variant):
         return method, fit(self.problem)
 
     @cached_property
+    def _instruments(self) -> Instruments:
+        return Instruments.of(self.problem.rescaled)
+
+    @property
     def posterior_warnings(self) -> list[str]:
-        return Instruments.of(self.problem.rescaled).weak_for_covariates
+        return self._instruments.weak_for_covariates
 
     @cached_property
     def _starts(self) -> list[tuple[str, Point, dict[str, tuple[float, float]]]]:
@@ -100,11 +105,15 @@ class Endogenous(Variant):
         samples = super().sample(request)
         for message in (doubts := self._disagreement(samples.pooled)):
             warn(message)
-        return replace(samples, notes=[*samples.notes, *doubts])
+        return replace(
+            samples, notes=[*samples.notes, self._instruments.strengths_in_words, *doubts]
+        )
 
     def _disagreement(self, draws: Draws) -> list[str]:
         """Compare the posterior with 2SLS, which has no model of the first stage."""
         (method, fit), problem, far = self._two_stage, self.problem, []
+        if fit.warnings:  # Weak instruments make 2SLS a poor standard.
+            return []
         labels = [*problem.engines, *self.inputs.labels]
         values = np.append(fit.point.spatial(problem.engines), fit.point.beta)
         with suppress(np.linalg.LinAlgError), collected_warnings():
@@ -112,7 +121,7 @@ class Endogenous(Variant):
                 labels, values, np.diag(fit.covariance()[0]), strict=False
             ):
                 gap = max(variance - draws[label].var(), variance / 3)
-                if label == "rho" or label in problem.endogenous:
+                if label in problem.engines or label in problem.endogenous:
                     far += [label] * bool((draws[label].mean() - value) ** 2 > _MOST_GAP**2 * gap)
         message = (
             f"The posterior of {listing(far)} is further from the {method} estimate than chance "
@@ -124,7 +133,7 @@ class Endogenous(Variant):
     def build_pymc_model(self, parts: "ModelParts") -> Any:
         from bayesar.variants.endogenous.model import endogenous_model
 
-        return endogenous_model(self.inputs, self.problem, self.first_stage, parts)
+        return endogenous_model(self.problem, self.first_stage, parts)
 
     def outcome(self, draws: Draws) -> OutcomeDistribution:
         found = self.inputs.endogeneity
@@ -157,29 +166,13 @@ class Endogenous(Variant):
         return NormalRegression(self.problem, np.zeros((self.problem.n, 0)), maximum_likelihood)
 
 
-@dataclass(frozen=True)
-class OutcomeGivenFirstStage(OutcomeDistribution):
-    """Its errors are what is left of e after its regression on the first stage's errors."""
-
-    first_stage: FirstStage
-
-    def errors(self, v: Draws) -> Array:
-        slopes = self.first_stage.outcome_given_errors(v)[0]
-        return super().errors(v) - np.einsum("kid,kd->id", self.first_stage.errors(v), slopes)
-
-    def covariance(self, v: Draws) -> Covariance:
-        sd = self.first_stage.outcome_given_errors(v)[1]
-        return DiagonalCovariance(self.B, v, (sd * self.relative_sds(v)) ** 2)
-
-    def standardised(self, errors: Array) -> Array:
-        sd = self.first_stage.outcome_given_errors(self.draws)[1]
-        return self.with_equal_variances(errors) / sd.mean()
-
-
 def _without_likelihood(estimator: Estimator) -> Estimator:
     @wraps(estimator)
     def fit(problem: Problem, **options: Any) -> Fit:
-        return replace(estimator(problem, **options), log_likelihood=_no_likelihood)
+        details = {"first_stage_f": Instruments.of(problem.rescaled).least_f}
+        return replace(
+            estimator(problem, **options), details=details, log_likelihood=_no_likelihood
+        )
 
     return fit
 

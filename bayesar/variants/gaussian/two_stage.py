@@ -107,6 +107,13 @@ class Instruments:
         return found
 
     @property
+    def least_f(self) -> float:
+        """The least F of any endogenous regressor, alone or given the others."""
+        return min(
+            (min(own.plain, own.conditional) for own in self.strengths.values()), default=np.nan
+        )
+
+    @property
     def notes(self) -> list[str]:
         dropped = f"{self.dropped} collinear instruments among WX and W^2 X were dropped."
         notes = [dropped] * bool(self.dropped) + self._weak_for_the_lag(WEAK, 2 * WEAK)

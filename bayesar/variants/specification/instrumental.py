@@ -22,6 +22,15 @@ def first_stage_f(instruments: Instruments) -> Statistic | None:
     return Statistic(F, count, float(special.fdtrc(count, freedom, F)))
 
 
+def conditional_f(instruments: Instruments) -> Statistic | None:
+    """With several endogenous regressors, Wy among them, return the least F given the others."""
+    if len(strengths := instruments.strengths) < 2:
+        return None
+    F, (n, used) = min(own.conditional for own in strengths.values()), instruments.basis.shape
+    count = instruments.excluded.shape[1] - len(strengths) + 1
+    return Statistic(F, count, float(special.fdtrc(count, n - used, F)))
+
+
 def overidentification(instruments: Instruments, point: Point, robust: bool) -> Statistic | None:
     """Test that the errors are uncorrelated with the instruments that the fit did not use up.
 
