@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayesar.linalg import Array
 from bayesar.linalg.parallel import with_progress
@@ -34,6 +35,17 @@ def by_variable(labels: Sequence[str]) -> dict[str, tuple[list[str], list[int]]]
         terms += [rest[:-1]] if bracket else []
         positions.append(position)
     return variables
+
+
+def as_coordinate(units: pd.Index) -> pd.Index:
+    """Return ids that xarray and netCDF can hold. A panel's rows become text like "Ohio, 1970"."""
+    if not isinstance(units, pd.MultiIndex):
+        return units
+    texts = [
+        level.astype(str).to_numpy(str)[codes]
+        for level, codes in zip(units.levels, units.codes, strict=True)
+    ]
+    return pd.Index(np.char.add(np.char.add(texts[0], ", "), texts[1]))
 
 
 def count_of(draws: Draws) -> int:

@@ -7,10 +7,13 @@ import bayesar as bs
 from bayesar.draws import by_variable
 from tests.cases import endogenous_data, polynomial_data, simulate, weights_of_kind
 from tests.latent_cases import ERRORS, homophily_data, latent_data
+from tests.panel_cases import panel_data, panel_model
 
 W, M = weights_of_kind("nearest", 7), weights_of_kind("row-standardised", 7)
 DATA, LATENT = simulate(W, 0.4, 0.3, M), latent_data(W)
 UNEQUAL = DATA.assign(w=np.random.default_rng(0).uniform(0.5, 2, len(DATA)))
+SMALL = weights_of_kind("nearest", 5)
+LONG = panel_data(SMALL, 5, 0.3, 0.3, psi=0.2)
 LINKED = homophily_data(60, [2, -1], blocks=[[0.9, 0.1], [0.1, 0.9], [0.25, 0.25]])
 VALIDATED = {"u": "u_true", "v": "v_true"}
 
@@ -38,6 +41,10 @@ MODELS = {
         case_weights="w",
         instruments={"x": "q", "z": ["r", "s"]},
         **more,
+    ),
+    "panel": lambda **more: panel_model(bs.SARAR, LONG, SMALL, "both", True, durbin=["x"], **more),
+    "panel random": lambda **more: panel_model(
+        bs.SARAR, LONG, SMALL, "random", False, True, **more
     ),
     "t": lambda **more: bs.SARAR("y ~ x + z", DATA, W, M, family="t", **more),
     "quantile": lambda **more: bs.QuantileSAR("y ~ x + z", DATA, W, 0.3, **more),

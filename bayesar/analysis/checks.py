@@ -11,6 +11,7 @@ from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.analysis.variance_columns import variance_columns
 from bayesar.draws import count_of, in_blocks
 from bayesar.estimation.problem import Problem
+from bayesar.inputs.panel.layout import EachPeriod
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 from bayesar.linalg.qr import independent_columns, r_factor
@@ -20,9 +21,11 @@ BY_VARIANCE = "R-squared of squared residuals on"
 
 
 def morans_i(W: sparse.csr_array, V: Array) -> Array:
-    """Return Moran's I of each column."""
+    """Return Moran's I of each column. In a panel, W applies within each period."""
     V = V - V.mean(axis=0)
-    return len(V) / abs(W).sum() * np.sum(V * (W @ V), axis=0) / np.sum(V**2, axis=0)
+    return (
+        W.shape[0] / abs(W).sum() * np.sum(V * (EachPeriod(W) @ V), axis=0) / np.sum(V**2, axis=0)
+    )
 
 
 def _bases(problem: Problem) -> dict[str, Array]:
@@ -78,6 +81,4 @@ def replicates(outcome: OutcomeDistribution, rng: np.random.Generator) -> Array:
     """Draw a new outcome at each draw of the parameters, as an array (draw, unit)."""
     require_room_for(count_of(outcome.draws), outcome.problem.n)
     blocks = in_blocks(outcome.draws, outcome.problem.n, "Replicating the data")
-    return np.vstack(
-        [outcome.outcomes(v, outcome.noise(v, rng) - outcome.errors(v)).T for v in blocks]
-    )
+    return np.vstack([outcome.replicate(v, rng).T for v in blocks])

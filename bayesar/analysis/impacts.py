@@ -48,13 +48,13 @@ class Impacts:
             raise InputError("The model has no covariates, so there are no impacts. Add one.")
         if rho is None:
             return Impacts(problem, changes, None, 0.0)
-        (curve,) = refine([problem.engines["rho"]], lambda _: (None, [rho]))[1]
+        (curve,) = refine([problem.engine], lambda _: (None, [rho]))[1]
         step = 1e-6 / curve.domain.scale
         slope = (
             curve.cumulative_error(rho.points + step) - curve.cumulative_error(rho.points - step)
         ) / (2 * step)
-        error = float(rho.weights @ slope) / problem.n
-        if error > _ERROR_WORTH_A_WARNING * problem.engines["rho"].network.radius:
+        error = float(rho.weights @ slope) / problem.engine.network.n
+        if error > _ERROR_WORTH_A_WARNING * problem.engine.network.radius:
             warn(
                 f"Estimated traces leave an error of up to {error:.2g} (rho beta + gamma) in the "
                 "direct and indirect impacts. Try logdet='cholesky' or 'lu'."
@@ -65,7 +65,7 @@ class Impacts:
         """Return a row for each change and effect, and a column for each draw."""
         none, engine = np.zeros(count_of(values)), self.problem.engine
         rho = values.get("rho", none)
-        diagonal = -self.curve(rho, 1) / self.problem.n if self.curve else none
+        diagonal = -self.curve(rho, 1) / engine.network.n if self.curve else none
         row_sum = mean_row_sums(engine.network, engine.domain, rho)
         from_spread = iter(_from_spread(engine, self._spreads, rho))
         effects = np.zeros((len(self.changes), 3, len(none)))
@@ -83,7 +83,9 @@ class Impacts:
     def _spreads(self) -> list[Array]:
         """The standardised slopes of the columns that do not change alike in all units."""
         varying = [d for change in self.changes for d in change.slopes.values() if len(d) > 1]
-        return [(d - d.mean()) / d.std() for d in varying]
+        # In a panel, a unit's slopes are averaged over the periods.
+        n = self.problem.engine.network.n
+        return [((d - d.mean()) / d.std()).reshape(n, -1).mean(axis=1) for d in varying]
 
     def with_errors(self, labels: Sequence[str], point: Array, cov: Array) -> tuple[Array, Array]:
         """Return the impacts at an estimate, and their standard errors by the delta method."""
@@ -99,9 +101,9 @@ class Impacts:
 
     @property
     def notes(self) -> list[str]:
-        notes = []
-        if self.curve and self._spreads and self.problem.n > DENSE_LIMIT:
-            error = (self.problem.n * _probe_count(self.problem.n)) ** -0.5
+        notes, n = [], self.problem.engine.network.n
+        if self.curve and self._spreads and n > DENSE_LIMIT:
+            error = (n * _probe_count(n)) ** -0.5
             notes.append(
                 f"Probes leave an error of about {error:.1g} (rho beta + gamma), times the SD of a "
                 "column's slope across units, in the direct and indirect impacts."

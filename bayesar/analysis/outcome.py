@@ -112,6 +112,19 @@ class OutcomeDistribution:
         """Return what y would have been with its errors changed by so much."""
         return self.problem.y[:, None] + self.B.solve(v, change)
 
+    def replicate(self, v: Draws, rng: np.random.Generator) -> Array:
+        """Draw new outcomes."""
+        return self.outcomes(v, self.noise(v, rng) - self.errors(v))
+
+    def predictive_parts(self, v: Draws, new: Array, rng: np.random.Generator) -> tuple[Array, ...]:
+        """Return the arrays of `predict.Prediction`, for the units that `new` marks."""
+        errors, system = self.errors(v), self.unobserved(v, new, rng)
+        noise = system.covariance.draw(rng)
+        mean, x = self.problem.y[new, None] + system.solve(-errors), system.solve(noise)
+        if system.diagonal is None:
+            return mean, x, np.zeros_like(x)
+        return mean, x - system.score(noise) / system.diagonal, 1 / system.diagonal
+
     def standardised(self, errors: Array) -> Array:
         """Make one vector of errors independent and standard normal, at the posterior mean."""
         return self.with_equal_variances(errors) / self.draws["sigma"].mean()

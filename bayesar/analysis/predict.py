@@ -72,13 +72,6 @@ class Prediction:
 
 def predict(outcome: OutcomeDistribution, new: Array, rng: np.random.Generator) -> Prediction:
     """Predict the units that `new` marks. Their values in the problem's y do not matter."""
-    parts = []
-    for v in in_blocks(outcome.draws, outcome.problem.n, "Predicting"):
-        errors, system = outcome.errors(v), outcome.unobserved(v, new, rng)
-        noise = system.covariance.draw(rng)
-        mean, x = outcome.problem.y[new, None] + system.solve(-errors), system.solve(noise)
-        if system.diagonal is None:
-            parts.append((mean, x, np.zeros_like(x)))
-        else:
-            parts.append((mean, x - system.score(noise) / system.diagonal, 1 / system.diagonal))
+    blocks = in_blocks(outcome.draws, outcome.problem.n, "Predicting")
+    parts = [outcome.predictive_parts(v, new, rng) for v in blocks]
     return Prediction(*map(np.hstack, zip(*parts, strict=True)))

@@ -23,4 +23,5 @@ def variance_columns(problem: Problem) -> dict[str, Array]:
         covariates = np.hstack([covariates, problem.outside_instruments])
     network = problem.engine.network
     links = [np.log1p(np.diff(network.W.indptr)), network.W.multiply(network.transpose).sum(axis=1)]
-    return {"covariates": covariates, "number of neighbours": np.column_stack(links)}
+    by_row = np.repeat(np.column_stack(links), problem.n // network.n, axis=0)
+    return {"covariates": covariates, "number of neighbours": by_row}

@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, fixed_seed, random_generator, unknown, warn, whole_number
+from bayesar.inputs.panel.layout import Panel
+from bayesar.inputs.panel.prepare import prepare_panel
 from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
 from bayesar.linalg.parallel import one_blas_thread, progress
@@ -31,6 +33,7 @@ _OPTIONS = {
     "case_weights": "case_weights=",
     "variance": "variance=",
     "instruments": "instruments=",
+    "panel": "panel=",
 }
 
 
@@ -60,6 +63,7 @@ class Model:
         cls,
         spatial: tuple[str, ...] = ("rho",),
         variants: Mapping[str, type[Variant]] | None = None,
+        panel: Panel | None = None,
     ) -> None:
         if variants:
             cls.spatial, cls.variants, cls.saved_as = spatial, variants, cls.__name__
@@ -87,6 +91,7 @@ class Model:
         case_weights: Any = None,
         variance: str | None = None,
         instruments: Mapping[str, Any] | None = None,
+        panel: Panel | None = None,
     ) -> None:
         """
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
@@ -109,18 +114,22 @@ class Model:
         case_weights: a column w, for errors whose variances are sigma2 / w.
         variance: terms like "np.log(pop) + C(urban)", that the log of the errors' SD is linear in.
         instruments: the endogenous covariates with their instruments, like {"price": ["cost"]}.
+        panel: a `Panel`, for long data with a row for each unit and period. `ids` names the units.
         """
         if M is not None and len(self.spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
         if family not in self.variants:
             raise unknown(f"{type(self).__name__} family", family, self.variants)
         integrates = isinstance(missing, str) and missing == "integrate"
-        _variant_for(self, family, integrates or None, case_weights, variance, instruments)
+        if not isinstance(panel, Panel | None):
+            raise InputError(f"panel must be a Panel, like bs.Panel('year'), not {panel!r}.")
+        _variant_for(self, family, integrates or None, case_weights, variance, instruments, panel)
+        own = {"case_weights": case_weights, "variance": variance, "instruments": instruments}
         self.formula, options = formula, {**self._options, "family": family}
         if not isinstance(interval, str) or interval != "stable":
             options["interval"] = interval  # Checkpoints of the usual model have no such option.
         read = partial(
-            prepare,
+            partial(prepare_panel, panel=panel) if panel else partial(prepare, **own),
             formula,
             weights={"W": W} | ({} if M is None else {"M": M}),
             spatial=self.spatial,
@@ -131,9 +140,6 @@ class Model:
             coords=coords,
             lonlat=lonlat,
             row_sums=row_sums,
-            case_weights=case_weights,
-            variance=variance,
-            instruments=instruments,
         )
         with one_blas_thread():
             inputs = self._read(data, read)
@@ -262,6 +268,7 @@ class Model:
             shown.append(f"case_weights={'...' if name is None else repr(name)}")
         shown += [f"variance={inputs.variance.text!r}"] if inputs.variance else []
         shown += [f"instruments={inputs.endogeneity.given}"] if inputs.endogeneity else []
+        shown += [f"panel={inputs.layout.panel!r}"] if inputs.layout else []
         return f"{type(self).__name__}({', '.join([repr(self.formula), *shown])})"
 
     def _shown_arguments(self) -> list[str]:
@@ -289,7 +296,7 @@ def _variant_for(model: Model, family: str, *options: Any) -> type[Variant]:
 
 def _variant_for_inputs(model: Model, family: str, inputs: Inputs) -> type[Variant]:
     missing = None if inputs.observed.all() else True
-    options = inputs.case_weights, inputs.variance, inputs.endogeneity
+    options = inputs.case_weights, inputs.variance, inputs.endogeneity, inputs.layout
     return _variant_for(model, family, missing, *options)
 
 

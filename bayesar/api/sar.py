@@ -10,23 +10,26 @@ from bayesar.variants.base import Variant
 from bayesar.variants.endogenous.variant import Endogenous
 from bayesar.variants.gaussian.incomplete import IncompleteGaussian, IncompleteLinear
 from bayesar.variants.gaussian.variant import Gaussian, WeightedGaussian
+from bayesar.variants.panel.variant import PanelRegression
 from bayesar.variants.student.incomplete import IncompleteStudent
 from bayesar.variants.student.variant import Student
 from bayesar.variants.variance.variant import VarianceRegression
 
 _FAMILIES = {"normal": Gaussian, "t": Student}
-_COMPLETE: dict[tuple[str, ...], type[Variant]] = {
+_FOR_ALL: dict[tuple[str, ...], type[Variant]] = {
     ("normal", "case_weights"): WeightedGaussian,
     ("normal", "variance"): VarianceRegression,
     ("normal", "case_weights", "variance"): VarianceRegression,
     ("normal", "instruments"): Endogenous,
     ("normal", "case_weights", "instruments"): Endogenous,
+    ("normal", "panel"): PanelRegression,
+    ("normal", "missing", "panel"): PanelRegression,
 }
-_SPATIAL = _COMPLETE | {
+_SPATIAL = _FOR_ALL | {
     ("normal", "missing"): IncompleteGaussian,
     ("t", "missing"): IncompleteStudent,
 }
-_LINEAR = _COMPLETE | {("normal", "missing"): IncompleteLinear}
+_LINEAR = _FOR_ALL | {("normal", "missing"): IncompleteLinear}
 
 
 class OLS(Model, spatial=(), variants=_FAMILIES):

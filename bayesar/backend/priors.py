@@ -20,7 +20,7 @@ from pymc.distributions import transforms
 from bayesar.backend.custom import custom_distribution
 from bayesar.backend.logdet import LogDet
 from bayesar.backend.versions import protect_observed, warn_if_drawn_for_a_posterior
-from bayesar.draws import by_variable
+from bayesar.draws import as_coordinate, by_variable
 from bayesar.linalg import Array
 from bayesar.linalg.qr import least_squares, r_factor
 from bayesar.priors.families import FLAT, FlatPrior, NamedPrior
@@ -49,7 +49,9 @@ class ModelParts:
         """Return an empty model, with coordinates for the units and for each vector's terms."""
         coords |= {f"{name}_term": terms for name, (terms, _) in self.variables.items() if terms}
         # A model that is open where the user asks for this one must not become its parent.
-        return protect_observed(pm.Model(coords={"unit": self.units, **coords}, model=None))
+        return protect_observed(
+            pm.Model(coords={"unit": as_coordinate(self.units), **coords}, model=None)
+        )
 
     def variable(self, name: str, given: Mapping[str, Any] | None = None) -> Any:
         """Declare the parameter or the vector with this name, or return None if there is none.
@@ -80,12 +82,17 @@ class ModelParts:
             default_transform=vector,
         )
 
-    def coefficients(self, rho: Any) -> Any:
-        """Declare `beta`, and `gamma` for any Durbin terms. Return them in the order of X."""
-        gamma = self.variable("gamma", {"rho": rho})
-        beta = self.variable("beta", {"rho": rho, "gamma": gamma})
+    def coefficients(self, rho: Any, past: Mapping[str, Any] | None = None) -> Any:
+        """Declare `beta`, and `gamma` for any Durbin terms. Return them in the order of X.
+
+        `past` has a dynamic panel's psi and eta, which come last.
+        """
+        given = {"rho": rho, **(past or {})}
+        gamma = self.variable("gamma", given)
+        beta = self.variable("beta", given | {"gamma": gamma})
         declared = [vector for vector in (beta, gamma) if vector is not None]
-        return beta if len(declared) == 1 else pt.concatenate([np.zeros(0), *declared])
+        declared += [pt.atleast_1d(value) for value in (past or {}).values()]
+        return declared[0] if len(declared) == 1 else pt.concatenate([np.zeros(0), *declared])
 
 
 def _scalar(parameter: Parameter, typical: float) -> Any:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import bayesar as bs
+from bayesar.inputs.panel.layout import EFFECTS
 from bayesar.inputs.prepare import MISSING
 from bayesar.linalg.domain import INTERVALS
 from bayesar.linalg.logdet import METHODS
@@ -235,6 +236,10 @@ def _add_model(add: Any) -> None:
         metavar="X=COLS",
         help="an endogenous covariate and its instruments, like price=cost,tax; repeatable",
     )
+    add("--panel", "--time", metavar="COL", help="the column of periods, for long data with --id")
+    add("--effects", choices=EFFECTS, help="a panel's effects (unit)")
+    add("--dynamic", action="store_true", help="a panel's outcome depends on the period before")
+    add("--spatial-effects", action="store_true", help="random effects spread as the errors do")
     add("--family", choices=["normal", "t"], default="normal", help="the errors' distribution")
     add(
         "--error-weights", "--M", dest="M", metavar="M", help="sarar: the errors' weights, if not W"

@@ -49,6 +49,7 @@ def _notes(table: pd.DataFrame) -> list[str]:
 def _nested(table: pd.DataFrame) -> dict[str, Any]:
     if table.index.nlevels == 1:
         return table.to_dict("index")
+    table = table.rename(index=str)  # A panel's periods may be dates.
     return {key: _nested(table.loc[key]) for key in table.index.unique(0)}
 
 

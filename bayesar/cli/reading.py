@@ -44,6 +44,13 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         raise InputError("--coords and --lonlat both say where the units are. Give just one.")
     shared = "coords", "lonlat", "durbin", "case_weights", "variance"
     own |= {name: given[name] for name in shared if name in given}
+    of_panel = {k: given[k] for k in ("effects", "dynamic", "spatial_effects") if k in given}
+    if "panel" in given:
+        own["panel"] = bs.Panel(given["panel"], **of_panel)
+    elif of_panel:
+        raise InputError(
+            f"{_flag(next(iter(of_panel)))} is for a panel. Name its periods with --panel."
+        )
     if "instruments" in given:
         pairs = once_each(given["instruments"], "--instruments")
         own["instruments"] = {name: comma_list(columns) for name, columns in pairs.items()}
@@ -65,7 +72,7 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
     )
     ids = arguments.id or (named if named in data else None)
     _compose_accents(data, [name for name in _columns(given) if name != ids])
-    if ids is None and isinstance(W, Weights):
+    if ids is None and isinstance(W, Weights) and "panel" not in given:
         _require_row_numbers(W, data)
     return MODELS[arguments.model](
         arguments.formula,
@@ -142,7 +149,7 @@ def _columns(given: dict[str, Any]) -> list[str]:
             names += [".".join(words[: size + 1]) for size in range(len(words))]
     for name, value in (pair for source in _SOURCES[:-1] for pair in given.get(source, [])):
         names += [name, *comma_list(value)]
-    names += [*instruments, *([given["case_weights"]] if "case_weights" in given else [])]
+    names += [*instruments, *(given[k] for k in ("case_weights", "panel") if k in given)]
     return [*names, *given.get("coords", []), *given.get("lonlat", [])]
 
 

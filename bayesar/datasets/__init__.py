@@ -1,7 +1,7 @@
-"""Example data, from the R package spData (CC0).
+"""Example data. The README beside them has their sources.
 
-Each function returns a DataFrame and a row-standardised libpysal Graph whose ids are the frame's
-index, so the two stay matched if the rows are sorted.
+Each function returns a DataFrame and a row-standardised libpysal Graph. Its ids are the frame's
+index, or in a panel its units, so the two stay matched if the rows are sorted.
 """
 
 from importlib.resources import files
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-__all__ = ["boston", "columbus", "elect80"]
+__all__ = ["boston", "columbus", "elect80", "us_income"]
 
 
 def columbus() -> tuple[pd.DataFrame, Any]:
@@ -30,14 +30,27 @@ def elect80() -> tuple[pd.DataFrame, Any]:
     return _load("elect80")
 
 
+def us_income() -> tuple[pd.DataFrame, Any]:
+    """Income per head, in current dollars, in 48 US states from 1929 to 2009 (Bureau of Economic
+    Analysis). It is a panel, with the columns state, year and income."""
+    from libpysal.graph import Graph
+
+    links = _read("us_income_edges")
+    graph = Graph.from_arrays(
+        links.focal.to_numpy(), links.neighbor.to_numpy(), np.ones(len(links))
+    )
+    return _read("us_income"), graph.transform("R")
+
+
+def _read(stem: str) -> pd.DataFrame:
+    with (files(__package__) / f"{stem}.csv.gz").open("rb") as file:
+        return pd.read_csv(file, compression="gzip")
+
+
 def _load(name: str) -> tuple[pd.DataFrame, Any]:
     from libpysal.graph import Graph
 
-    def read(stem: str) -> pd.DataFrame:
-        with (files(__package__) / f"{stem}.csv.gz").open("rb") as file:
-            return pd.read_csv(file, compression="gzip")
-
-    data, links = read(name).drop(columns="id"), read(f"{name}_edges") - 1
+    data, links = _read(name).drop(columns="id"), _read(f"{name}_edges") - 1
     links["weight"] = 1 / links.groupby("focal").neighbor.transform("size")
     # A Graph marks an island by a link to itself of weight zero.
     islands = np.setdiff1d(data.index, links.focal)

@@ -75,6 +75,11 @@ class Problem:
         return self.unused_engine or next(iter(self.engines.values()))
 
     @property
+    def W(self) -> Any:
+        """What takes a column with a row for each outcome to its spatial lag."""
+        return self.engine.network.W
+
+    @property
     def log_weights(self) -> float:
         """What the case weights add to the log-likelihood."""
         return 0.0 if self.weights is None else float(np.log(self.weights).sum() / 2)
@@ -245,5 +250,7 @@ COVARIANCES = {
     ),
     "score": "a sandwich checked against the score test, which assumes equal variances",
     "robust": "a sandwich that is robust to heteroskedasticity",
+    "cluster": "a sandwich that is clustered by unit",
+    "adjusted": "a sandwich for the bias-adjusted likelihood, which assumes normal errors",
     "bootstrap": "a weighted bootstrap",
 }

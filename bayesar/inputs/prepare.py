@@ -14,9 +14,10 @@ from bayesar.inputs.endogeneity import Endogeneity, InstrumentsGiven
 from bayesar.inputs.formula import as_frame, build, names_on_the_left, parse, terms_by_variable
 from bayesar.inputs.identification import require_identified
 from bayesar.inputs.limits import require_within
+from bayesar.inputs.panel.layout import PanelLayout
 from bayesar.inputs.recipe import Recipe
 from bayesar.inputs.row_sums import LABEL, NAME, lacks_row_sums, with_row_sums
-from bayesar.inputs.terms import Terms, columns_used, misread_operator
+from bayesar.inputs.terms import Terms, columns_used, warn_of_a_lost_power
 from bayesar.inputs.variances import checked_variance_terms, checked_weights, weights_column
 from bayesar.inputs.weights.align import DROPPING_BIASES, aligned_weights
 from bayesar.inputs.weights.ids import require_unique
@@ -78,6 +79,9 @@ class Inputs:
     case_weights: Array | None = None
     variance: Terms | None = None
     endogeneity: Endogeneity | None = None
+    #: In a panel, `units` names each row by its unit and period, and the weights are for one
+    #: period.
+    layout: PanelLayout | None = None
 
     @property
     def durbin_terms(self) -> list[str]:
@@ -87,6 +91,12 @@ class Inputs:
     def observed(self) -> Array:
         """Which units have an outcome."""
         return ~np.isnan(self.y)
+
+    def formula_columns(self, names: Sequence[str]) -> Array:
+        """Return these columns of X, with ones for an intercept that fixed effects replaced."""
+        labels = [f"beta[{name}]" for name in names]
+        columns = [self.X[:, self.labels.index(k)] if k in self.labels else 1.0 for k in labels]
+        return np.transpose([np.broadcast_to(column, len(self.y)) for column in columns])
 
     @property
     def formula_labels(self) -> list[str]:
@@ -117,18 +127,10 @@ def prepare(
 
     `needed` names any columns outside the formula that a complete row must have too.
     """
-    if missing not in MISSING:
-        raise unknown("value of missing=", missing, MISSING)
-    if not isinstance(row_sums, bool | np.bool_):
-        raise InputError(f"row_sums must be True or False, not {row_sums!r}.")
-    if standardize not in ("auto", True, False):
-        raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
+    check_keywords(missing, row_sums, standardize)
     frame = as_frame(data)
     parsed, used = parse(formula, frame)
-    if misread_operator(formula.partition("~")[2]):
-        warn(
-            "In a formula, x**2 is just x, so that power was left out. Write I(x**2) for a square."
-        )
+    warn_of_a_lost_power(formula)
     require_within("units", len(frame), "The data has")
     units, places = units_of(frame, ids), places_of(frame, coords, lonlat)
     variables = terms_by_variable(parsed, used, frame.columns)
@@ -235,6 +237,15 @@ def prepare(
         None if is_plain else table,
         **options,
     )
+
+
+def check_keywords(missing: Any, row_sums: Any, standardize: Any) -> None:
+    if missing not in MISSING:
+        raise unknown("value of missing=", missing, MISSING)
+    if not isinstance(row_sums, bool | np.bool_):
+        raise InputError(f"row_sums must be True or False, not {row_sums!r}.")
+    if standardize not in ("auto", True, False):
+        raise InputError(f"standardize must be 'auto', True or False, not {standardize!r}.")
 
 
 def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:

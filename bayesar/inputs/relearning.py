@@ -28,11 +28,14 @@ def fitted_recipe(old: Inputs, trusted: bool) -> Recipe:
 
 def checked_recipe(old: Inputs, design: Design) -> Recipe:
     """Return the recipe of a design, if it has the fit's levels and transforms."""
-    count = len(design.columns)
-    same = [f"beta[{name}]" for name in design.columns] == old.formula_labels
+    labels = [f"beta[{name}]" for name in design.columns]
+    if old.layout and old.intercept is None:
+        labels = [label for label in labels if label != "beta[Intercept]"]
+    same = labels == old.formula_labels
     if same and old.reading.learnt:
         ours, theirs = (
-            np.sort(np.column_stack([part.X[:, :count], part.y]), axis=0) for part in (design, old)
+            np.sort(np.column_stack(pair), axis=0)
+            for pair in ((design.X, design.y), (old.formula_columns(design.columns), old.y))
         )
         same = ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-8, 1e-10, True)
     if not same:

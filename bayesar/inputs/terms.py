@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesar.errors import InputError, collected_warnings, listing
+from bayesar.errors import InputError, collected_warnings, listing, warn
 from bayesar.inputs.formula import Design, build, parse
 from bayesar.inputs.formula_trust import require_harmless
 from bayesar.linalg import Array
@@ -77,7 +77,7 @@ def columns_used(
             f"Write {option} as the right side of a formula, like 'np.log(pop) + C(urban)', not "
             f"{text!r}."
         )
-    if operator := misread_operator(text, "-/"):
+    if operator := _misread_operator(text, "-/"):
         raise InputError(
             f"In {option}, {text!r} uses {operator} as a formula does, and not for arithmetic. Put "
             "arithmetic within I(), like I(1 / x) or I(x**2)."
@@ -99,7 +99,14 @@ def columns_used(
     return used
 
 
-def misread_operator(text: str, others: str = "") -> str | None:
+def warn_of_a_lost_power(formula: str) -> None:
+    if _misread_operator(formula.partition("~")[2]):
+        warn(
+            "In a formula, x**2 is just x, so that power was left out. Write I(x**2) for a square."
+        )
+
+
+def _misread_operator(text: str, others: str = "") -> str | None:
     """Return a power of one term, or any of `others`, that stands outside every function's call."""
     bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|{[^}]*}", "x", text)
     count = 1

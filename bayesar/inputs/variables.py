@@ -52,7 +52,7 @@ def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change],
         both = pd.concat([table, table.assign(**{name: values})], ignore_index=True)
         with collected_warnings():
             whole = build(recipe, both, both.index, table.columns, np.zeros(2 * size, bool))
-        fitted = inputs.X[:, : len(whole.columns)]
+        fitted = inputs.formula_columns(whole.columns)
         moved = np.abs(whole.X[:size] - fitted).max(axis=0) > 1e-9 * np.ptp(fitted, axis=0) + 1e-300
         if moved[own := [j for term in entered[name] for j in whole.terms[term]]].any():
             raise InputError(

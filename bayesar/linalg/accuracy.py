@@ -39,6 +39,8 @@ class Accuracy:
         """Return the combined accuracy of this approximation and another."""
         if other is None:
             return self
+        if self.method == "none":
+            return other
         method, tolerance = f"{self.method} and {other.method}", self.tolerance + other.tolerance
         return Accuracy(method, self.shift + other.shift, tolerance, self.probes)
 
@@ -84,7 +86,7 @@ def refine(
     # margin.
     share = 0.9 / max(len(engines), 1)
     for _ in range(_MOST_ROUNDS):
-        curves = list(map(LogDetEngine.curve, engines, plans))
+        curves = [engine.curve(plan) for engine, plan in zip(engines, plans, strict=True)]
         result, masses = fit(curves)
         better = [
             engine.improve(plan, mass, _shift(curve, mass), share)

@@ -38,7 +38,7 @@ class Centring:
     ) -> "Centring":
         """`given` has the columns whose priors are the user's own.
 
-        `only_intercept` leaves out all but the last step, as files of format 1 require.
+        `only_intercept` leaves out all but the last step, as files of format 1 and panels require.
         """
         size, free = problem.p + 2, set(range(problem.p)) - set(given)
         centring = Centring(np.eye(size), np.eye(size))

@@ -32,9 +32,14 @@ from bayesar.priors.joint import JointPrior, Parameter
 WIDTH = 2.5
 
 
-def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Inputs) -> JointPrior:
-    """Return the prior of the coefficients, rho, lam and sigma: as given, or else the default."""
-    intercept, y = problem.intercept, inputs.y[inputs.observed]
+def regression_prior(
+    given: Mapping[str, Prior], problem: Problem, inputs: Inputs, y: Array | None = None
+) -> JointPrior:
+    """Return the prior of the coefficients, rho, lam and sigma: as given, or else the default.
+
+    `y` sets the scale in place of the outcome. For a panel, it lacks what fixed effects absorb.
+    """
+    intercept, y = problem.intercept, inputs.y[inputs.observed] if y is None else y
     # A prior for all the slopes would be far too narrow for these two, whose size follows y's mean.
     added = LABEL if inputs.reading.row_sums else None
     chosen = [
@@ -42,7 +47,8 @@ def regression_prior(given: Mapping[str, Prior], problem: Problem, inputs: Input
         for j, k in enumerate(inputs.labels)
     ]
     own = [j for j, prior in enumerate(chosen) if prior and (j != intercept or prior != FLAT)]
-    centring = Centring.of(problem, inputs.labels, own, inputs.reading.has_format_1_priors)
+    only_intercept = inputs.reading.has_format_1_priors or inputs.layout is not None
+    centring = Centring.of(problem, inputs.labels, own, only_intercept)
     constant, size = centring.constant or (intercept, 1.0)
     scale = WIDTH * float(np.sqrt(np.mean(y**2)) if constant is None else y.std())
     weighted = scale

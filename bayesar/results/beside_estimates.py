@@ -20,7 +20,7 @@ def estimates_of(sampled: SampledModel, methods: Any) -> list[Estimate]:
 
 
 def compare_estimates(sampled: SampledModel, methods: Any) -> pd.DataFrame:
-    labels = [label for label in sampled.listed if label != "sigma"]
+    labels = [label for label in sampled.listed if label not in ("sigma", "sigma_unit")]
     table = moments(np.array([sampled.draws[label] for label in labels]), labels)
     for found in estimates_of(sampled, methods):
         if not np.array_equal(found.model.variant.problem.y, sampled.variant.problem.y):

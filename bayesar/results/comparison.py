@@ -109,6 +109,15 @@ def by_criterion(estimates: Mapping[str, Any], by: str) -> pd.DataFrame:
                 f"{found.method!r}, is not that. Use 'qmle' or 'ols' where the model has one, or "
                 "compare posteriors."
             )
+    kinds = {
+        (tuple(e.model.variant.other_data[1]), e.details.get("likelihood") == "direct")
+        for e in estimates.values()
+    }
+    if len(kinds) > 1:
+        raise InputError(
+            "Panels with different fixed effects, or different likelihood=, have likelihoods of "
+            "different data. Compare their posteriors by LOO."
+        )
     rows = [(len(e.params), e.llf, e.aic, e.bic) for e in estimates.values()]
     table = pd.DataFrame(rows, list(estimates), ["parameters", "llf", "aic", "bic"]).sort_values(by)
     table[f"{by}_diff"] = table[by] - table[by].min()
@@ -194,7 +203,8 @@ def _by_evidence(
             own, base, 1e-6, 1e-9 * np.abs(base).max(initial=0)
         ):
             raise InputError(
-                "The evidence is for all that a model describes: the outcome, any endogenous "
+                "The evidence is for all that a model describes: the outcome less any fixed "
+                "effects, any endogenous "
                 "covariates, and SARME's noisy covariates with any replicates or validation. "
                 f"{name!r} and {first!r} do not model the same ones. Compare them by='loo'."
             )

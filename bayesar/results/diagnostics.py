@@ -12,9 +12,11 @@ from bayesar.estimation.problem import Fit, Point
 from bayesar.estimation.regression import NormalRegression
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg.qr import independent_columns, r_factor
+from bayesar.results.panel import panel_tests
 from bayesar.results.tables import noted, tail
 from bayesar.variants.base import Variant
 from bayesar.variants.gaussian.two_stage import WEAK, Instruments
+from bayesar.variants.panel.variant import PanelRegression
 from bayesar.variants.specification import instrumental, least_squares, likelihood
 from bayesar.variants.specification.statistic import Statistic
 from bayesar.variants.specification.variances import breusch_pagan, signs_of_unequal_variances
@@ -51,6 +53,8 @@ def diagnostics(
     title: str, variant: Variant, method: str, fit: Fit, values: Mapping[str, float], alpha: float
 ) -> pd.DataFrame:
     tail(alpha)
+    if isinstance(variant, PanelRegression):
+        return _of_a_panel(title, variant, alpha)
     if (regression := variant.normal_regression(values)) is None:
         raise InputError(
             "The tests are for OLS, SLX, SAR, SEM and SARAR, with family='normal' and with no "
@@ -78,14 +82,39 @@ def diagnostics(
         findings.append("the instruments are weak")
     if unequal := rejected.get("breusch_pagan", False):
         findings.append("the variances are unequal")
-    verdict = f"At the {100 * alpha:g}% level, {'; '.join(findings) or 'no test rejects'}."
     signs = signs_of_unequal_variances(regression, problem.errors(fit.point))
     if (unequal or signs) and not (robust and by_instruments):
         notes.append("The other tests assume equal variances.")
     if not robust:
         notes += signs or [CURES] * unequal
-    table = pd.DataFrame(map(asdict, found.values()), pd.Index(list(found), name="test"))
+    return _table(found, title, findings, notes, alpha)
+
+
+def _table(
+    tests: Mapping[str, Statistic], title: str, findings: list[str], notes: list[str], alpha: float
+) -> pd.DataFrame:
+    verdict = f"At the {100 * alpha:g}% level, {'; '.join(findings) or 'no test rejects'}."
+    table = pd.DataFrame(map(asdict, tests.values()), pd.Index(list(tests), name="test"))
     return noted(table.astype(float), [title, verdict, *notes])
+
+
+def _of_a_panel(title: str, variant: PanelRegression, alpha: float) -> pd.DataFrame:
+    tests, notes = panel_tests(variant)
+    found = {name: test for name, test in tests.items() if test}
+    findings = (
+        [_model_pointed_to(found, alpha, bool(variant.inputs.durbin_terms))]
+        if "lm_lag" in found
+        else []
+    )
+    meanings = {
+        "lr": _MEANINGS["lr"],
+        "hausman": (
+            "the units' effects are related to the covariates, so use fixed effects",
+            "there is no sign that random effects are wrong",
+        ),
+    }
+    findings += [meanings[k][found[k].p_value >= alpha] for k in found if k in meanings]
+    return _table(found, title, findings, notes, alpha)
 
 
 def _after_least_squares(regression: NormalRegression, point: Point) -> tuple[_Tests, list[str]]:
@@ -104,7 +133,7 @@ def _model_pointed_to(tests: Mapping[str, Statistic], alpha: float, durbin: bool
     if durbin:
         models = {kind: f"{name}, with the same Durbin terms" for kind, name in models.items()}
     if not (error or lag):
-        if tests["moran"].p_value < alpha:
+        if "moran" in tests and tests["moran"].p_value < alpha:
             return "only Moran's I finds spatial dependence, so the evidence for it is slight"
         return f"the tests find no {'further ' * durbin}spatial dependence, so this model would do"
     if error != lag:

@@ -18,6 +18,7 @@ from bayesar.linalg.parallel import one_blas_thread
 from bayesar.results.diagnostics import diagnostics
 from bayesar.results.estimated import EstimatedModel
 from bayesar.results.impacts import estimated_impacts
+from bayesar.results.panel import effects
 from bayesar.results.prediction import Predictor
 from bayesar.results.residuals import r_squared, variance_notes
 from bayesar.results.saving import save_estimate
@@ -294,6 +295,16 @@ class Estimate(EstimatedParameters):
             )
         predictor = Predictor(self._variant, subset(draws, outcome.possible(draws)), alpha, rng, at)
         return predictor(data, W, M, None, trust_formula is True)
+
+    @one_blas_thread()
+    def effects(self, alpha: float = 0.05, seed: Any = 0) -> pd.DataFrame:
+        """Return a panel's unit and period effects, as `mean`, `sd` and an interval."""
+        estimated, rng = self._estimated, random_generator(seed)
+        draws = estimated.sampling_draws(self.params, self._covariance[0], rng)
+        draws = subset(draws, self._variant.outcome(draws).possible(draws))
+        return effects(
+            self._variant, draws, alpha, rng, estimated.as_draws(self.params.to_frame().T)
+        )
 
     @one_blas_thread()
     def plot(self, kind: str = "estimates", ax: Any = None, *, labels: Any = None) -> Any:

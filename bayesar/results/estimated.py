@@ -14,7 +14,7 @@ from bayesar.linalg import Array
 from bayesar.variants.base import Variant
 
 _DRAWS = 4000
-_POSITIVE = ("sigma2", "nu")
+_POSITIVE = ("sigma2", "sigma2_unit", "nu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,12 @@ class EstimatedModel:
     @property
     def maximises_likelihood(self) -> bool:
         """Whether the estimate is a maximum of the outcome's own likelihood, as AIC assumes."""
-        return self.method in ("qmle", "amle", "ols") and not self.variant.other_data[0].size
+        is_plain = self.fit.details.get("likelihood") != "adjusted"
+        return (
+            self.method in ("qmle", "amle", "ols")
+            and is_plain
+            and not self.variant.other_data[0].size
+        )
 
     @cached_property
     def log_likelihood(self) -> tuple[float, float]:
@@ -39,14 +44,13 @@ class EstimatedModel:
     @cached_property
     def errors(self) -> Array:
         """The estimated errors, with any missing outcomes at their conditional means."""
-        problem = self.fit.completed() if self.fit.completed else self.variant.problem
-        return problem.errors(self.fit.point)
+        return self.variant.errors_at(self.fit)
 
     def as_draws(self, rows: pd.DataFrame) -> dict[str, Array]:
         """Convert rows of parameters to the draws that the outcome's distribution takes."""
         draws = {label: column.to_numpy() for label, column in rows.items()}
-        if "sigma2" in draws:
-            draws["sigma"] = np.sqrt(draws["sigma2"])
+        for variance in draws.keys() & {"sigma2", "sigma2_unit"}:
+            draws[variance.replace("2", "")] = np.sqrt(draws[variance])
         self.variant.outcome({})  # This refuses a model that gives the outcome no distribution.
         if not draws.keys() >= set(self.variant.outcome_labels):
             raise InputError(
@@ -66,7 +70,7 @@ class EstimatedModel:
         changes = pd.DataFrame(0.0, range(_DRAWS), params.index)
         changes.loc[:, known] = rng.permutation(np.vstack([z, -z])) * sds
         factors = {}
-        for label in params.index.intersection(_POSITIVE):
+        for label in params.index[known].intersection(_POSITIVE):
             logs = changes.pop(label) / params[label]
             factors[label] = np.exp(logs / max(logs.std(), 1))
         # As in a posterior, the other parameters spread more where sigma is larger. And the

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesar.draws import by_variable
+from bayesar.draws import as_coordinate, by_variable
 from bayesar.linalg import Array
 
 
@@ -44,6 +44,6 @@ def of_units(array: Array, units: pd.Index) -> Any:
     """Return a DataArray named y, whose axes are the last of (chain, draw, unit)."""
     import xarray
 
-    coords = [*map(np.arange, array.shape[:-1]), units.to_numpy()]
+    coords = [*map(np.arange, array.shape[:-1]), as_coordinate(units).to_numpy()]
     dims = ("chain", "draw", "unit")[-array.ndim :]
     return xarray.DataArray(array, dict(zip(dims, coords, strict=True)), dims, name="y")

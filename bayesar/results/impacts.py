@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesar.analysis.impacts import EFFECTS, Impacts
-from bayesar.draws import Draws, by_label
+from bayesar.draws import Draws, as_vectors, by_label, subset
 from bayesar.errors import InputError, listing, unknown
 from bayesar.inputs.variables import Change, changes_by_variable
 from bayesar.linalg import Array
@@ -18,6 +18,13 @@ _BY_TERM = "Each is the mean change in the outcome for one more of that column o
 _BY_VARIABLE = (
     "Each is the mean over the units of the outcome's slope in that variable. For a factor it is "
     "the change from its first level, and for a 0/1 variable the change from 0 to 1."
+)
+_SHORT_RUN = (
+    "The direct, indirect and total impacts are those within the period. The long-run ones are the "
+    "limits of those of a change that lasts."
+)
+_NO_LONG_RUN = (
+    "These are the impacts within the period. The process is not stable, so it has no long run."
 )
 
 
@@ -51,9 +58,55 @@ def impact_draws(
     variant: Variant, draws: Draws, by: str = "term"
 ) -> tuple[pd.MultiIndex, Array, list[str]]:
     index, changes, notes = _changes(variant, by)
+    values, more = _at_draws(variant, changes, draws)
+    if (long_run := variant.long_run(draws)) is None:
+        return index, values, notes + more
+    lasting, usable = long_run
+    usable = usable & variant.problem.engine.domain.contains(lasting["rho"])
+    if not usable.any():
+        return index, values, [*notes, *more, _NO_LONG_RUN]
+    # A draw that has no long run is replaced by one that has.
+    stand_ins = np.random.default_rng(0).choice(np.flatnonzero(usable), len(usable))
+    later = _at_draws(
+        variant, changes, subset(lasting, np.where(usable, np.arange(len(usable)), stand_ins))
+    )[0]
+    given = f"Those assume a stable process, as {usable.mean():.1%} of the draws give."
+    both = np.hstack([own.reshape(len(changes), -1) for own in (values, later)])
+    return (
+        _with_long_run(index),
+        both.reshape(-1, len(usable)),
+        [*notes, *more, f"{_SHORT_RUN} {given}"],
+    )
+
+
+def _at_draws(variant: Variant, changes: list[Change], draws: Draws) -> tuple[Array, list[str]]:
     rho = WeightedPoints.of(draws["rho"]) if "rho" in draws else None
     impacts = Impacts.near(variant.problem, changes, rho)
-    return index, impacts.at(draws), notes + impacts.notes
+    return impacts.at(draws), impacts.notes
+
+
+def _with_long_run(index: pd.MultiIndex) -> pd.MultiIndex:
+    effects = [*EFFECTS, *(f"long-run {effect}" for effect in EFFECTS)]
+    return pd.MultiIndex.from_product([index.unique(0), effects], names=index.names)
+
+
+def _long_run_at(
+    variant: Variant, changes: list[Change], params: pd.Series, cov: Array
+) -> tuple[Array, Array] | None:
+    """Return an estimate's long-run impacts and their standard errors, if it has a long run."""
+    steps = 1e-4 * np.diag(np.sqrt(np.diag(cov)))
+    rows = params.to_numpy() + np.vstack([0 * steps[:1], steps, -steps])
+    if (long_run := variant.long_run(by_label(list(params.index), rows))) is None:
+        return None
+    (lasting, stable), domain = long_run, variant.problem.engine.domain
+    if not (stable[0] and domain.contains(value := lasting["rho"][0])):
+        return None
+    point, *moved = as_vectors(labels := list(lasting), lasting)
+    slopes = np.subtract(*np.split(np.array(moved), 2)).T / (2 * np.diag(steps))
+    cov = slopes @ cov @ slopes.T
+    limits = domain.inner(max(abs(domain.to_unit(value)), 0.999))
+    rho = WeightedPoints.around(value, np.sqrt(cov[-1, -1]), limits)
+    return Impacts.near(variant.problem, changes, rho).with_errors(labels, point, cov)
 
 
 def posterior_impacts(
@@ -88,6 +141,14 @@ def estimated_impacts(
     impacts = Impacts.near(variant.problem, changes, rho)
     cov = estimate.cov_params().loc[labels, labels].to_numpy()
     values, se = impacts.with_errors(labels, estimate.params[labels].to_numpy(), cov)
+    if lasting := _long_run_at(variant, changes, estimate.params[labels], cov):
+        pairs = zip((values, se), lasting, strict=True)
+        values, se = (
+            np.hstack([own.reshape(len(changes), -1) for own in pair]).ravel() for pair in pairs
+        )
+        index, notes = _with_long_run(index), [*notes, _SHORT_RUN]
+    elif "psi" in labels:
+        notes.append(_NO_LONG_RUN)
     table = pd.DataFrame({"estimate": values, "se": se}, index)
     table["z"] = table.estimate / table.se
     table["p_value"] = two_sided(table.z, freedom)

@@ -48,7 +48,7 @@ def _draws(sampled: SampledModel, ax: Any, labels: Any, spare: str) -> dict[str,
     """Return the draws to plot. `spare` is the one of sigma and sigma2 to leave out by default."""
     usual = sampled.listed
     if "sigma2" in usual:
-        usual.remove(spare)
+        usual = [label for label in usual if label not in (spare, f"{spare}_unit")]
     return {
         k: sampled.samples.values[k] for k in chosen_labels(labels, list(sampled.draws), ax, usual)
     }

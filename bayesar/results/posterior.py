@@ -17,6 +17,7 @@ from bayesar.results.comparison import by_criterion, evidence, loo_for_arviz, ra
 from bayesar.results.estimate import Estimate
 from bayesar.results.groups import of_units
 from bayesar.results.impacts import posterior_impacts
+from bayesar.results.panel import effects
 from bayesar.results.prediction import Predictor, checks, latent_values
 from bayesar.results.sampled import SampledModel
 from bayesar.results.saving import save
@@ -186,6 +187,18 @@ class Posterior:
     def latent(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return SARME's true covariates by (term, unit): `mean`, `sd`, `lower` and `upper`."""
         return latent_values(self._sampled, alpha)
+
+    @one_blas_thread()
+    def effects(self, alpha: float = 0.05, seed: Any = 0) -> pd.DataFrame:
+        """Return a panel's unit and period effects, as `mean`, `sd` and an interval."""
+        return effects(self._sampled.variant, self._sampled.draws, alpha, random_generator(seed))
+
+    @property
+    def stable_probability(self) -> float:
+        """For a dynamic panel, the posterior probability that shocks die away over time."""
+        if (long_run := self._sampled.variant.long_run(self._sampled.draws)) is None:
+            raise InputError("Stability is for a model with a past: Panel(..., dynamic=True).")
+        return float(long_run[1].mean())
 
     @one_blas_thread()
     def plot(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesar.analysis.checks import BY_VARIANCE, check, replicates, require_room_for
 from bayesar.analysis.outcome import OutcomeDistribution
-from bayesar.analysis.predict import affordable_draws, predict
+from bayesar.analysis.predict import Prediction, affordable_draws, predict
 from bayesar.analysis.variance_columns import CURES
 from bayesar.backend.versions import inference_data
 from bayesar.draws import Draws, count_of, subset, thinned
@@ -18,9 +18,11 @@ from bayesar.inputs.extension import extended, warn_of_new_row_sums, with_outcom
 from bayesar.inputs.prepare import Inputs
 from bayesar.linalg import Array
 from bayesar.results.groups import of_draws, of_units
+from bayesar.results.panel import forecast
 from bayesar.results.sampled import SampledModel
 from bayesar.results.tables import critical_value, noted, tail
 from bayesar.variants.base import Variant
+from bayesar.variants.panel.variant import PanelRegression
 
 _MOST_IMPOSSIBLE = 0.1
 _SURPRISING = 0.01
@@ -41,7 +43,10 @@ class Predictor:
         tail(self.alpha)
         if data is None and W is None and M is None and errors is None:
             return self._of_the_fit()
-        if data is None or W is None:
+        if isinstance(self.variant, PanelRegression) and data is not None and errors is None:
+            arguments = self.draws, self.estimate, data, {"W": W, "M": M}, self.rng, trusted
+            return self._table(*forecast(self.variant, *arguments))
+        if data is None or W is None or self.variant.inputs.layout:
             raise InputError("predict takes a table and its weights, as in predict(data, W).")
         return self._of_a_table(data, {"W": W} | ({} if M is None else {"M": M}), errors, trusted)
 
@@ -89,9 +94,10 @@ class Predictor:
         inputs, new = self.variant.inputs, self.variant.problem.missing
         if new is not None:
             notes = [f"{new.sum():,} missing outcomes, given {(~new).sum():,} observed."]
-            notes += warn_of_new_row_sums(inputs, inputs, self._mean_rho)
+            notes += [] if inputs.layout else warn_of_new_row_sums(inputs, inputs, self._mean_rho)
         elif self.estimate is not None:
             new, notes = inputs.observed, ["They are for the fit's units, with no outcome known."]
+            notes += ["The effects are those that the fit gives."] * bool(inputs.layout)
         else:
             raise InputError(
                 "This model has no missing outcomes to predict. Fit it with missing='integrate', "
@@ -103,20 +109,28 @@ class Predictor:
         self, outcome: OutcomeDistribution, inputs: Inputs, new: Array, notes: list[str]
     ) -> pd.DataFrame:
         outcome = replace(outcome, draws=thinned(outcome.draws, affordable_draws(outcome)))
-        level, found = tail(self.alpha), predict(outcome, new, self.rng)
-        columns = {"mean": found.mean, "sd": found.sd}
-        columns |= {"lower": found.quantile(level), "upper": found.quantile(1 - level)}
+        found, mean = predict(outcome, new, self.rng), None
         if self.estimate is not None:
             copies = np.zeros(_COPIES_FOR_A_MIXTURE if outcome.sweeps else 1, int)
-            at = replace(outcome, draws=subset(self.estimate, copies))
-            columns["mean"] = predict(at, new, self.rng).mean
+            mean = predict(
+                replace(outcome, draws=subset(self.estimate, copies)), new, self.rng
+            ).mean
+        return self._table(found, mean, inputs.units[new], notes)
+
+    def _table(
+        self, found: Prediction, at_estimate: Array | None, units: pd.Index, notes: list[str]
+    ) -> pd.DataFrame:
+        level, outcome = tail(self.alpha), self.variant.inputs.reading.outcome
+        columns = {"mean": found.mean if at_estimate is None else at_estimate, "sd": found.sd}
+        columns |= {"lower": found.quantile(level), "upper": found.quantile(1 - level)}
+        if at_estimate is not None:
             notes.append(
                 "The mean is at the estimate. The draws are from its normal approximation."
             )
-        title = f"Predictions of {inputs.reading.outcome!r}; {100 * (1 - self.alpha):g}% intervals."
-        count = count_of(outcome.draws)
+        title = f"Predictions of {outcome!r}; {100 * (1 - self.alpha):g}% intervals."
+        count = found.means.shape[1]
         notes.append(f"From {count:,} draws, which leave {found.error:.1%} of error in an SD.")
-        return noted(pd.DataFrame(columns, inputs.units[new]), [title, *notes])
+        return noted(pd.DataFrame(columns, units), [title, *notes])
 
 
 def latent_values(sampled: SampledModel, alpha: float) -> pd.DataFrame:
@@ -149,7 +163,10 @@ def checks(
         else "The model reproduces all of these.",
     ]
     if (extreme & of_variance).any():
-        notes.append(f"The errors' variances are unequal, in a way that the model lacks. {CURES}")
+        cures = (
+            "Try the outcome on another scale, such as its log." if variant.inputs.layout else CURES
+        )
+        notes.append(f"The errors' variances are unequal, in a way that the model lacks. {cures}")
     if variant.problem.missing is not None:
         notes.append("The observed statistics include a draw of the missing outcomes.")
     return noted(table, notes)

@@ -17,6 +17,8 @@ _DRAWS = 400
 def posterior_residuals(variant: Variant, draws: Draws) -> Array:
     """Return the posterior mean of each unit's error. It is NaN where the outcome is missing."""
     problem = variant.problem
+    if (own := variant.mean_errors(draws)) is not None:
+        return np.where(problem.observed, own, np.nan)
     if problem.missing is not None:
         errors = _averaged(variant.outcome(thinned(draws, _DRAWS)))
         return np.where(problem.missing, np.nan, errors)
@@ -33,6 +35,8 @@ def residuals_to_plot(variant: Variant, draws: Draws) -> tuple[Array, OutcomeDis
 
     They are at the posterior mean. SARAR's can lie between two modes, so there they are averaged.
     """
+    if (own := variant.mean_errors(draws)) is not None:
+        return own, variant.outcome(draws)
     if len(variant.problem.engines) < 2:
         draws = {label: values.mean(keepdims=True) for label, values in draws.items()}
     try:

@@ -1,12 +1,14 @@
-"""Case weights, variance terms, instruments and geometry, as arrays and JSON values for a file."""
+"""Case weights, variance terms, instruments, panels and geometry, as a saved file keeps them."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesar.inputs.endogeneity import Endogeneity
+from bayesar.inputs.panel.layout import Panel, PanelLayout
 from bayesar.inputs.prepare import Inputs
 from bayesar.inputs.terms import Terms
 from bayesar.linalg import Array
@@ -27,6 +29,16 @@ def options_to_saved(inputs: Inputs) -> _Saved:
     if found:
         names = (field.name for field in fields(found) if field.name != "outside")
         about["endogeneity"] = {name: getattr(found, name) for name in names}
+    if layout := inputs.layout:
+        about["panel"] = asdict(layout.panel)
+        for name, ids in (("units", layout.units), ("periods", layout.periods)):
+            for own in (ids, ids.map(str)):  # Ids of an odd type are kept as text.
+                about[f"panel_{name}"], saved = table_to_arrays(
+                    own.to_frame(index=False), f"panel_{name}"
+                )
+                if saved:
+                    break
+            arrays |= saved
     return about, arrays
 
 
@@ -43,6 +55,11 @@ def options_from_saved(about: Mapping[str, Any], arrays: Mapping[str, Array]) ->
         options["variance"] = terms("variance")
     if "endogeneity" in about:
         options["endogeneity"] = Endogeneity(outside=terms("instruments"), **about["endogeneity"])
+    if "panel" in about:
+        tables = (table_from_arrays(about[k], arrays, k) for k in ("panel_units", "panel_periods"))
+        options["layout"] = PanelLayout(
+            Panel(**about["panel"]), *(pd.Index(own.iloc[:, 0]) for own in tables)
+        )
     if "geometry_wkb" in arrays:
         options["geometry"] = _geometry(
             arrays["geometry_wkb"], arrays["geometry_ends"], about["crs"]

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from bayesar.analysis import storage
 from bayesar.analysis.checkpoint import fingerprint
+from bayesar.draws import as_coordinate
 from bayesar.errors import InputError, collected_warnings
 from bayesar.inputs.prepare import Inputs, Reading
 from bayesar.linalg import Array
@@ -72,7 +73,7 @@ def _write(
     crs, shapes = geometry_to_saved(inputs.geometry)
     groups["observed_data"] = of_units(inputs.y, inputs.units).to_dataset()
     groups["constant_data"] = _dataset(arrays | columns | shapes)
-    units = inputs.units.infer_objects()
+    units = as_coordinate(inputs.units).infer_objects()
     plain = units.to_numpy().dtype.kind in "iufM"
     groups["observed_data"]["unit"] = units.to_numpy() if plain else np.array(list(map(str, units)))
     storage.write(path, kind, about | crs | own, groups)
@@ -109,6 +110,7 @@ def model_fingerprint(model: Any, variant: Variant) -> str:
     about, arrays = _described(model, variant)
     kind = [about.get(key) for key in ("model", "options", "logdet", "columns", "error_priors")]
     kind += [about["endogeneity"]["labels"]] if "endogeneity" in about else []
+    kind += [about["panel"]] if "panel" in about else []
     return fingerprint(*kind, variant.inputs.y, *arrays.values())
 
 
@@ -128,8 +130,11 @@ def _described(model: Any, variant: Variant) -> tuple[dict[str, Any], dict[str, 
 
 
 def _inputs(about: Mapping[str, Any], arrays: Mapping[str, Array], y: Any) -> Inputs:
+    options = options_from_saved(about, arrays)
+    layout = options.get("layout")
+    size = len(layout.units) if layout else y.size
     weights = {
-        name: sparse.csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR), (y.size,) * 2)
+        name: sparse.csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR), (size, size))
         for name in ("W", "M")
         if f"{name}_data" in arrays
     }
@@ -140,11 +145,11 @@ def _inputs(about: Mapping[str, Any], arrays: Mapping[str, Array], y: Any) -> In
         arrays["X"],
         about["columns"],
         about["intercept"],
-        pd.Index(y["unit"].to_numpy()),
+        layout.rows if layout else pd.Index(y["unit"].to_numpy()),
         arrays["kept"],
         weights,
         about["input_notes"],
         Reading(**{"has_format_1_priors": about["has_format_1_priors"]} | about["reading"]),
         table=table_from_arrays(about.get("table"), arrays),
-        **options_from_saved(about, arrays),
+        **options,
     )

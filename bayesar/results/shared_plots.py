@@ -25,7 +25,7 @@ def chosen_labels(
 
 def plot_moran(variant: Variant, errors: Array, ax: Any) -> Any:
     z, W = (errors - errors.mean()) / errors.std(), variant.inputs.weights["W"]
-    return residuals.plot_moran(z, W @ z, float(morans_i(W, z)), ax)
+    return residuals.plot_moran(z, variant.problem.W @ z, float(morans_i(W, z)), ax)
 
 
 def plot_map(variant: Variant, errors: Array, ax: Any, labels: Any) -> Any:
@@ -33,5 +33,9 @@ def plot_map(variant: Variant, errors: Array, ax: Any, labels: Any) -> Any:
     if inputs.geometry is None:
         raise InputError("A map needs geometry: build the model from a GeoDataFrame.")
     layers = {"residual": np.where(inputs.observed, errors, np.nan), "outcome": inputs.y}
-    layers = {name: layers[name] for name in chosen_labels(labels, list(layers), ax)}
+    periods = len(errors) // len(inputs.geometry)  # A panel's map is of its last period.
+    layers = {
+        name: layers[name][periods - 1 :: periods]
+        for name in chosen_labels(labels, list(layers), ax)
+    }
     return residuals.plot_maps(inputs.geometry, layers, inputs.reading.outcome, ax)

@@ -16,10 +16,10 @@ from bayesar.results.posterior import Posterior
 from bayesar.results.tables import tail
 
 _STARS = (0.1, 0.05, 0.01)
-_ORDER = ("rho", "lam", "beta", "gamma")
+_ORDER = ("rho", "lam", "psi", "eta", "beta", "gamma")
 _STATISTICS = (
     *("Outcome", "n", "Log-likelihood", "AIC", "LOO elpd", "Method", "Covariance"),
-    *("Case weights", "Instruments", "First-stage F"),
+    *("Effects", "Case weights", "Instruments", "First-stage F"),
 )
 
 
@@ -215,8 +215,12 @@ class _Cells:
 def _parameters(fit: Any, alpha: float) -> pd.DataFrame:
     summary = pd.DataFrame(fit.summary(alpha))
     if "p_value" in summary:  # A variance and the degrees of freedom cannot be zero.
-        summary.loc[summary.index.isin(["sigma2", "nu"]), "p_value"] = np.nan
-    return summary.drop("sigma", errors="ignore") if "sigma2" in summary.index else summary
+        summary.loc[summary.index.isin(["sigma2", "sigma2_unit", "nu"]), "p_value"] = np.nan
+    return (
+        summary.drop(["sigma", "sigma_unit"], errors="ignore")
+        if "sigma2" in summary.index
+        else summary
+    )
 
 
 def _impacts(fit: Any, alpha: float, by: str) -> pd.DataFrame:
@@ -237,6 +241,8 @@ def _rank(label: str) -> int:
 def _statistics(name: Any, fit: Any, loo: bool) -> dict[str, str]:
     inputs = fit.model.variant.inputs
     found = {"Outcome": inputs.reading.outcome, "n": f"{inputs.observed.sum():,}"}
+    if inputs.layout:
+        found["Effects"] = inputs.layout.panel.effects
     if inputs.case_weights is not None:
         found["Case weights"] = (
             "yes" if (column := inputs.reading.case_weights) is None else str(column)

@@ -79,7 +79,7 @@ def first_guess(
     outside its prior's support, or at an end of it, is moved inside.
     """
     columns, small = problem.p + ("rho" in problem.engines), problem.n**-0.5
-    bounds, uncentre = usual_transforms(prior)
+    uncentre = usual_transforms(prior)[1]
     data = problem.compressed.filtered(point.lam)[:, :columns] @ uncentre.matrix[:columns, :columns]
     R = triangle(data) / point.sigma
     if "rho" in problem.engines:  # The log-determinant adds about this much curvature.
@@ -89,9 +89,13 @@ def first_guess(
         known["lam"] = point.lam, small / problem.engines["lam"].network.radius
     values, sds = np.transpose([known[label] for label in prior.labels[columns:]])
     x = prior.centre(np.concatenate([np.append(point.beta, point.rho)[:columns], values]))
-    root = linalg.block_diag(np.linalg.inv(R), np.diag(sds))
+    return guess_around(prior, x, linalg.block_diag(np.linalg.inv(R), np.diag(sds)))
 
-    for j, interval in enumerate(bounds.intervals):
+
+def guess_around(prior: JointPrior, x: Array, root: Array) -> LaplaceApproximation:
+    """Take a centred vector, and a square root of its covariance, to the real line."""
+    x, root = x.copy(), root.copy()
+    for j, interval in enumerate(usual_transforms(prior)[0].intervals):
         if interval.is_bounded:
             sd = float(np.linalg.norm(root[j]))
             margin = min(sd, interval.high - interval.low) / 4

@@ -189,7 +189,8 @@ class LaplaceSampler:
         if len(search.modes) > 1:
             notes.append(f"The posterior has several modes: {search}.")
             nearest = np.argmin([mode.distance(values) for mode in search.modes], axis=0)
-            if not all((nearest == k).any(axis=1).all() for k in range(len(search.modes))):
+            visited = all((nearest == k).any(axis=1).all() for k in range(len(search.modes)))
+            if not (visited or chains.sampler == "direct"):
                 fault = f"it has several modes ({search}), and the chains do not move between them"
                 faults.append((fault, "a prior on rho that keeps to one mode, for each in turn"))
         for name in (parameter.label for parameter in self.prior.spatial):

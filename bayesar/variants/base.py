@@ -147,6 +147,23 @@ class Variant:
         """Return the model at these parameters as specification tests take it, if they apply."""
         return None
 
+    @classmethod
+    def problem_of(cls, inputs: Inputs, usual: Problem) -> Problem:
+        """Return the variant's `problem`, given that of a single period."""
+        return usual
+
+    def errors_at(self, fit: Fit) -> Array:
+        """Return an estimate's errors, with any missing outcomes at their conditional means."""
+        return (fit.completed() if fit.completed else self.problem).errors(fit.point)
+
+    def mean_errors(self, draws: Draws) -> Array | None:
+        """Return the errors' posterior mean, if it is not that of y less its regression."""
+        return None
+
+    def long_run(self, draws: Draws) -> tuple[dict[str, Array], Array] | None:
+        """For a dynamic model, return its long-run parameters, and which draws are stable."""
+        return None
+
     def latent(self, draws: Draws) -> tuple[list[str], Array, Array, list[str]]:
         """Return the latent variables' names, their means and SDs (unit, name), and any notes."""
         raise InputError("This model has no latent covariates. SARME is the model that has.")
@@ -198,7 +215,7 @@ class Variant:
             {label: inputs.labels.index(label) for label in found.labels} if found else {},
             found.outside.values if found else None,
         )
-        return cls(inputs, problem, options, priors)
+        return cls(inputs, cls.problem_of(inputs, problem), options, priors)
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors, str | None):

@@ -19,6 +19,7 @@ from scipy import special
 from bayesar.errors import InputError, collected_warnings
 from bayesar.estimation.concentrated import ConcentratedLikelihood
 from bayesar.estimation.observed import ObservedConcentrated, ObservedTable
+from bayesar.inputs.panel.prepare import row_sums_matter, row_sums_of
 from bayesar.inputs.row_sums import LABEL, lacks_row_sums, rows_have_one_sum, with_row_sums
 from bayesar.linalg import Array
 from bayesar.variants.base import Variant
@@ -61,7 +62,7 @@ class _Comparison:
     def misled(self, share: float) -> list[str]:
         """Return the labels that call for a warning, at this share of the thresholds."""
         own = self.without.drop("beta[Intercept]", errors="ignore")
-        other, is_lag = self.added.loc[own.index], own.index.str.match(r"rho|gamma\[")
+        other, is_lag = self.added.loc[own.index], own.index.str.match(r"rho|eta|gamma\[")
         ratio = _LOOSER_RATIO if self._is_significant(_LOOSER_LEVEL, share) else _SE_RATIO
         held = (other.se > share * ratio * own.se) & (share * own.value.abs() < other.se)
         moved = (other.value - own.value).abs() > share * _LEAST_SHIFT * own.se
@@ -70,22 +71,27 @@ class _Comparison:
 
 def row_sum_warnings(variant: Variant) -> list[str]:
     inputs, spatial, W = variant.inputs, tuple(variant.problem.engines), variant.inputs.weights["W"]
-    has_lags = "rho" in spatial or bool(inputs.durbin_terms)
+    has_lags = "rho" in spatial or bool(inputs.durbin_terms) or "eta" in inputs.labels
     room = variant.problem.n_observed > len(inputs.labels) + len(spatial) + 2
     if not (has_lags and room) or LABEL in inputs.labels:
         return []
     # Equal sums only stand for an intercept, and a model that has none has chosen its origins.
-    if rows_have_one_sum(W) or not lacks_row_sums(inputs.X, W, inputs.intercept, inputs.observed):
+    if rows_have_one_sum(W):
         return []
-    X, labels = with_row_sums(inputs.X, inputs.labels, W)
+    if layout := inputs.layout:
+        if not row_sums_matter(inputs.X, W, layout):
+            return []
+    elif not lacks_row_sums(inputs.X, W, inputs.intercept, inputs.observed):
+        return []
+    X, labels = with_row_sums(inputs.X, inputs.labels, row_sums_of(W, layout) if layout else W)
     found = None
     # If the model's own estimate does not exist, the first look stands.
     with suppress(InputError, np.linalg.LinAlgError), collected_warnings():
         wider = replace(inputs, X=X, labels=labels)
         both = variant, variant.of(wider, spatial, variant.logdet, variant.options, "flat")
-        found = _Comparison.of(_rough_fit, *both)
+        found = None if layout else _Comparison.of(_rough_fit, *both)
         # With other errors neither test is exact in a small sample, so both must call for it.
-        if not found.misled(1.0 if variant.errors_in_words else 0.5):
+        if found and not found.misled(1.0 if variant.errors_in_words else 0.5):
             return []
         found = _Comparison.of(_own_fit, *both)
     if found is None or not (misled := found.misled(1.0)):

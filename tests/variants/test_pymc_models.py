@@ -59,6 +59,7 @@ OTHERS = {
     "case": {"lam": anywhere, "sigma": positive},
     "variance": {"rho": anywhere, "delta": anywhere},
     "instruments": {"lam": anywhere, "phi": anywhere, "corr": anywhere, "tau": positive},
+    "panel": {"rho": anywhere, "sigma": positive},
     "t": {"rho": anywhere, "lam": anywhere, "nu": positive, "sigma": positive},
     "sarg": {"rho": anywhere, "theta[0]": positive, "theta[2]": anywhere},
     "sarme": {"rho": anywhere, "tau": positive, "alpha": anywhere},
@@ -78,6 +79,8 @@ def _interpreted():
 def test_the_two_densities_and_their_gradients_agree_under_random_priors(name, data):
     chosen = {"beta": anywhere, "beta[Intercept]": anywhere}
     chosen |= OTHERS.get(name.split()[0], {"rho": anywhere, "sigma": positive})
+    if name == "panel":  # Its fixed effects take the intercept's place.
+        del chosen["beta[Intercept]"]
     model = MODELS[name](priors=data.draw(st.fixed_dictionaries({}, optional=chosen)))
     graph = remove_value_transforms(model.pymc_model)
     logp, values = graph.logp(), graph.value_vars
@@ -206,7 +209,9 @@ def test_draws_from_a_flat_prior_are_refused_with_the_reason(name):
         pm.sample_prior_predictive(2, model=MODELS[name](priors="flat").pymc_model)
 
 
-@pytest.mark.parametrize("name", ["sem", "t", "quantile", "sarg", "sarme", "slx", "variance"])
+@pytest.mark.parametrize(
+    "name", ["sem", "t", "quantile", "sarg", "sarme", "slx", "variance", "panel random"]
+)
 def test_pymcs_sampler_returns_the_usual_posterior(name):
     model, draws = MODELS[name](), 100 if name == "quantile" else 6  # It adjusts by their spread.
     with pytest.warns(bs.BayesarWarning, match="Do not rely"):

@@ -209,6 +209,8 @@ def test_variance_that_falls_with_the_degree_is_noticed_and_cured():
         for table in (model.estimate().summary(), post.summary(), post.check()):
             notes = " ".join(table.attrs["notes"])
             assert ("by case_weights= or model them by variance=" in notes) == (not keywords)
+    few = bs.SEM("y ~ x", data[group < 8], A[:60, :60]).estimate("gs2sls", robust=True)
+    assert "pairs of neighbours, so its interval may be too short" in repr(few.summary())
     assert "changes with" not in repr(
         bs.SAR("y ~ x", data, A).estimate("2sls", robust=True).summary()
     )

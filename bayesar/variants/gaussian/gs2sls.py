@@ -27,9 +27,9 @@ from bayesar.variants.gaussian.two_stage import Instruments, skew_warnings
 
 
 def fit_gs2sls(problem: Problem, seed: int = 0, robust: bool = False) -> Fit:
-    instruments = Instruments.of(problem)
+    instruments, notes = Instruments.of(problem), list[str]()
     if robust:
-        point, covariance = robust_gs2sls(instruments)
+        point, covariance, notes = robust_gs2sls(instruments)
     else:
         point = instruments.estimate(_lam_from_three_moments(problem, instruments.estimate()))
         covariance = partial(_covariance, instruments, point, seed)
@@ -37,7 +37,7 @@ def fit_gs2sls(problem: Problem, seed: int = 0, robust: bool = False) -> Fit:
     warnings = instruments.warnings + edge_warnings(problem, point, only="lam")
     warnings += skew_warnings(instruments, point, float(np.linalg.norm(influence[:1])))
     cov_type = "robust" if robust else "sandwich"
-    return Fit(point, covariance, instruments.notes, warnings, cov_type=cov_type)
+    return Fit(point, covariance, instruments.notes + notes, warnings, cov_type=cov_type)
 
 
 def _lam_from_three_moments(problem: Problem, first: Point) -> float:

@@ -28,6 +28,8 @@ from bayesar.linalg.fill import require_memory
 from bayesar.linalg.probes import Traces
 from bayesar.variants.gaussian.two_stage import Instruments
 
+_FEWEST_PAIRS = 20
+
 
 def polynomials_in_lam(forms: Array) -> Array:
     """Return the coefficients of each (u - lam Mu)'A(u - lam Mu), given [u, Mu]'A[u, Mu]."""
@@ -89,9 +91,17 @@ class QuadraticMoments:
         linear = self.two_stage[0] @ self.through_the_fit.T
         return 2 * self.products + linear.T @ (linear * self.variances[:, None])
 
+    @property
+    def effective_pairs(self) -> float:
+        """The last moment's variance has a term for each pair. This is their effective number."""
+        squares, s = self.matrices[-1].power(2), self.variances
+        return float((s @ (squares @ s)) ** 2 / (2 * s**2 @ (squares.power(2) @ s**2)))
 
-def robust_gs2sls(instruments: Instruments) -> tuple[Point, Callable[[], tuple[Array, float]]]:
-    """Return the estimate, and a function that gives its covariance."""
+
+def robust_gs2sls(
+    instruments: Instruments,
+) -> tuple[Point, Callable[[], tuple[Array, float]], list[str]]:
+    """Return the estimate, a function that gives its covariance, and notes."""
     problem = instruments.problem
     M, domain = problem.engines["lam"].network.W, problem.engines["lam"].domain
     links = float(np.sum(np.diff(M.indptr) ** 2.0))
@@ -114,7 +124,13 @@ def robust_gs2sls(instruments: Instruments) -> tuple[Point, Callable[[], tuple[A
     weights = _inverse_root(QuadraticMoments(instruments, second, matrices).covariance)
     lam = least_squares_lam(weights @ moments_after(second), domain)
     point = problem.point(second.rho, lam, second.beta)
-    return point, _Covariance(QuadraticMoments(instruments, point, matrices))
+    moments = QuadraticMoments(instruments, point, matrices)
+    note = (
+        f"The standard error of lam rests on the residuals of about {moments.effective_pairs:.0f} "
+        "pairs of neighbours, so its interval may be too short. case_weights= or variance= would "
+        "do better."
+    )
+    return point, _Covariance(moments), [note] * (moments.effective_pairs < _FEWEST_PAIRS)
 
 
 def _inverse_root(covariance: Array) -> Array:

@@ -18,7 +18,8 @@ from bayesar.linalg.network import Network
 from bayesar.variants.specification.statistic import Statistic
 
 
-def _trace(network: Network) -> float:
+def symmetric_trace(network: Network) -> float:
+    """Return tr(W'W + WW)."""
     W: sparse.csr_array = network.W
     return float(W.data @ W.data + W.multiply(network.transpose).sum())
 
@@ -31,7 +32,7 @@ def morans_test(problem: Problem, point: Point) -> tuple[Statistic, float]:
     inner = at.Q.T @ both
     # These are the traces of N A N and of its square, for A = (W + W') / 2 and N = I - Q Q'.
     trace = -np.trace(inner) / 2
-    square = _trace(network) / 2 - np.sum(both**2) / 2 + np.sum(inner**2) / 4
+    square = symmetric_trace(network) / 2 - np.sum(both**2) / 2 + np.sum(inner**2) / 4
     mean = trace / freedom
     variance = (2 * square + trace**2) / (freedom * (freedom + 2)) - mean**2
     ratio = at.e @ (W @ at.e) / (at.e @ at.e)
@@ -50,11 +51,19 @@ def multiplier_tests(problem: Problem, point: Point) -> dict[str, Statistic]:
     network = at.problem.engine.network
     mean_lag = network.W @ (at.problem.X @ point.beta) / point.sigma
     left = mean_lag - at.Q @ (at.Q.T @ mean_lag)
-    T, D = _trace(network), left @ left
-    error, difference = at.e @ (network.W @ at.e), at.e @ left
+    error = at.e @ (network.W @ at.e)
+    return five_tests(
+        error, at.e @ left, symmetric_trace(network), left @ left, mean_lag @ mean_lag
+    )
+
+
+def five_tests(
+    error: float, difference: float, T: float, D: float, size: float
+) -> dict[str, Statistic]:
+    """`difference` is the lag's score less the error's. D is negligible if far below `size`."""
     lag = error + difference
     values = {"lm_error": error**2 / T, "lm_lag": lag**2 / (D + T)}
-    if 1e-18 * (mean_lag @ mean_lag) < D:
+    if 1e-18 * size < D:
         values["robust_lm_error"] = (error - T * lag / (D + T)) ** 2 / (T * D / (D + T))
         values["robust_lm_lag"] = difference**2 / D
         values["lm_sarma"] = values["lm_error"] + values["robust_lm_lag"]

@@ -1,0 +1,1 @@
+"""Long data that follow the same units over several periods."""

@@ -1,0 +1,1 @@
+"""Spatial panels: the same units over several periods, with fixed or random effects."""
