@@ -43,6 +43,9 @@ PRIORS = {
     "pi[x:W q]": ("Normal(0, 0.5)", lambda rng: rng.normal(0, 0.5)),
     "tau[x]": ("LogNormal(0, 0.3)", lambda rng: rng.lognormal(0, 0.3)),
     "corr[x]": ("Uniform(-0.9, 0.9)", lambda rng: rng.uniform(-0.9, 0.9)),
+    "sigma_unit": ("LogNormal(0, 0.5)", lambda rng: rng.lognormal(0, 0.5)),
+    "psi": ("Uniform(-0.3, 0.6)", lambda rng: rng.uniform(-0.3, 0.6)),
+    "eta": ("Uniform(-0.2, 0.2)", lambda rng: rng.uniform(-0.2, 0.2)),
 }
 LINKS = networks.lattice(7)
 W = row_standardised(LINKS).toarray()
@@ -139,6 +142,38 @@ def endogenous(cls, rng):
     return model, truth
 
 
+def panel(cls, effects, dynamic, gaps, rng):
+    """Four periods after a first. Fixed effects have no prior, so they are drawn wide."""
+    own = ["sigma_unit"] * (effects == "random") + ["psi", "eta"] * dynamic
+    (truth, priors), n, y, rows = (
+        from_priors(rng, *cls.spatial, "sigma", *own),
+        len(W),
+        0 * W[0],
+        [],
+    )
+    levels = truth["beta[Intercept]"] + rng.normal(
+        0, truth.get("sigma_unit", 3 * (effects != "none")), n
+    )
+    for t in range(4 + dynamic):
+        x, past = rng.normal(size=n), truth.get("psi", 0) * y + truth.get("eta", 0) * (W @ y)
+        shifted = truth | {
+            "beta[Intercept]": levels + past + (effects == "both") * rng.normal(0, 3)
+        }
+        y = (
+            _outcome(shifted, x, rng.normal(0, truth["sigma"], n))
+            if t or not dynamic
+            else rng.normal(size=n)
+        )
+        hidden = rng.random(n) < gaps * (t > 0)
+        rows.append(
+            pd.DataFrame({"unit": range(n), "t": t, "y": np.where(hidden, np.nan, y), "x": x})
+        )
+    if effects in ("unit", "both"):
+        del truth["beta[Intercept]"], priors["beta[Intercept]"]
+    keywords = {"ids": "unit", "panel": bs.Panel("t", effects, dynamic), "missing": "integrate"}
+    return cls("y ~ x", pd.concat(rows), LINKS, priors=priors, **keywords), truth
+
+
 # For each family, a row: its name, what draws a model with its truth, and the sampler.
 FAMILIES = {
     "gaussian": [
@@ -157,6 +192,17 @@ FAMILIES = {
     "instruments": [
         (cls.__name__, partial(endogenous, cls), "auto") for cls in (bs.OLS, bs.SAR, bs.SARAR)
     ],
+    "panels": [
+        ("SARAR, both effects", partial(panel, bs.SARAR, "both", False, 0), "direct"),
+        ("SAR, random effects", partial(panel, bs.SAR, "random", False, 0), "direct"),
+        ("SEM, random effects", partial(panel, bs.SEM, "random", False, 0), "direct"),
+        (
+            "SAR, unit effects, 15% missing",
+            partial(panel, bs.SAR, "unit", False, 0.2),
+            "metropolis",
+        ),
+        ("SAR, unit effects, dynamic", partial(panel, bs.SAR, "unit", True, 0), "metropolis"),
+    ],
     "sarg": [
         ("SARg, default prior on the shape", partial(polynomial, False), "auto"),
         ("SARg, priors on theta", partial(polynomial, True), "auto"),
@@ -174,7 +220,11 @@ def ranks(case, sampler, sets, seed):
     for _ in range(sets):
         with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):
             model, truth = case(rng)
-            post = model.sample(5 * KEPT, 1, rng, sampler, progressbar=False)
+            try:
+                post = model.sample(5 * KEPT, 1, rng, sampler, progressbar=False)
+            except bs.InputError as refusal:  # A choice by the data alone leaves the ranks uniform.
+                print(refusal)
+                continue
         draws = {k: v[0, ::5] for k, v in from_dataset(post.idata.posterior).items()}
         rows.append({label: np.sum(draws[label] < value) for label, value in truth.items()})
     return pd.DataFrame(rows)
@@ -193,8 +243,9 @@ def main():
     arguments = parser.parse_args()
     rows = []
     for name, case, sampler in FAMILIES[arguments.family]:
-        p_values = ranks(case, sampler, arguments.sets, len(rows)).apply(uniformity)
-        rows.append({"model": name, "sampler": sampler, **p_values})
+        found = ranks(case, sampler, arguments.sets, len(rows))
+        name += f" ({arguments.sets - len(found)} refused)" * (len(found) < arguments.sets)
+        rows.append({"model": name, "sampler": sampler, **found.apply(uniformity)})
         print(rows[-1], flush=True)
     table = pd.DataFrame(rows)
     labels = [label for label in PRIORS if label in table]

@@ -17,11 +17,6 @@ MODELS = {
     "SAR": "bs.SAR(formula, data, W)",
     "SEM": "bs.SEM(formula, data, W)",
     "SARAR": "bs.SARAR(formula, data, W)",
-    "OLS": "bs.OLS(formula, data, W)",
-    "SLX": "bs.SLX(formula, data, W)",
-    "case weights": "bs.SAR(formula, data, W, case_weights='w')",
-    "variance regression": "bs.SAR(formula, data, W, variance='z')",
-    "instruments": "bs.SAR(formula, data, W, instruments={'u': 'q'})",
     "t errors": "bs.SAR(formula, data, W, family='t')",
     "SARg": "bs.SARg(formula, data, W)",
     "SARME, one error variance": "bs.SARME(formula, data, W, bs.KnownError({'u': 0.5}))",
@@ -57,11 +52,11 @@ def in_fresh_process(code):
     return start, done.stdout
 
 
-def first_and_next(name, repeats):
+def first_and_next(name, repeats, models=MODELS):
     rows = []
     for _ in range(repeats):
         unit = timed(lambda: subprocess.run([sys.executable, "-c", "import pymc"], check=True))[0]
-        start, printed = in_fresh_process(SCRIPT.format(model=MODELS[name]))
+        start, printed = in_fresh_process(SCRIPT.format(model=models[name]))
         first, second, ess = json.loads(printed)
         rows.append([unit, (first - start) / unit, (second - first) / unit, ess])
     columns = ["I, seconds", "first / I", "next / I", "least bulk ESS"]

@@ -14,6 +14,7 @@ import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome
+from benchmarks.first_fit import first_and_next
 from benchmarks.scale import factorisation
 from benchmarks.shared import in_new_process, peak_gigabytes, publish, timed
 
@@ -178,6 +179,15 @@ LARGE = {
 }
 
 
+FIRST_FITS = {
+    "OLS": "bs.OLS(formula, data, W)",
+    "SLX": "bs.SLX(formula, data, W)",
+    "case weights": "bs.SAR(formula, data, W, case_weights='w')",
+    "variance regression": "bs.SAR(formula, data, W, variance='z')",
+    "instruments": "bs.SAR(formula, data, W, instruments={'u': 'q'})",
+}
+
+
 def one_large_fit(name):
     (cls, keywords), rng = LARGE[name], np.random.default_rng(0)
     W = row_standardised(networks.lattice(1000))
@@ -196,11 +206,15 @@ def speed(_):
         )
         print(rows[-1], flush=True)
     return (
-        "The specification tests on a million units",
-        f"On a rook lattice, each in a process of its own. F, one sparse LU factorisation, took "
-        f"{F:.1f} s. The estimate's time includes building the model, and the peak memory includes "
-        "the data. With instruments the estimate is the robust one.",
+        "The time of the tests, and of the posteriors with options",
+        "The tests on a rook lattice of a million units, each in a process of its own. F, one "
+        f"sparse LU factorisation, took {F:.1f} s. The estimate's time includes building the "
+        "model, and the peak memory includes the data. With instruments the estimate is the robust "
+        "one.",
         pd.DataFrame(rows),
+        "The wait for a first posterior and for the next, as on [that page](first_fit.md), in one "
+        "run.",
+        pd.DataFrame([first_and_next(name, 1, FIRST_FITS) for name in FIRST_FITS]),
     )
 
 
