@@ -46,6 +46,7 @@ def test_a_notebook_in_a_kernel(name, words):
     [
         ("error_covariance", "on_floor"),
         ("measurement_error", "up to rotation"),
+        ("income_convergence", "half-life"),
         ("quantile_effects", "sandwich-adjusted"),
     ],
 )
