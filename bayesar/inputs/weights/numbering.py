@@ -66,6 +66,9 @@ def checked_numbering(
 
     `rows` is the usual match: to the data's index, or by position for weights with no ids.
     """
+    first, *rest = _readings(weights, index, rows)
+    if not weights.from_map and all(np.array_equal(first.rows, other.rows) for other in rest):
+        return rows, []  # The usual case, which needs no copies of the matrix.
     n, (readings, matrices) = len(index), _distinct_readings(weights, index, rows)
     if len(readings) == 1 and not weights.from_map:
         return rows, []

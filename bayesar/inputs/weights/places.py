@@ -85,7 +85,7 @@ def places_of(frame: pd.DataFrame, coords: Any = None, lonlat: Any = None) -> Pl
 
 def geometry_of(frame: pd.DataFrame) -> Any:
     """A copy of the table's active geometry, as a GeoPandas array, or None if it has none."""
-    columns = [column for _, column in frame.items() if column.dtype.name == "geometry"]
+    columns = [frame.iloc[:, k] for k, kind in enumerate(frame.dtypes) if kind.name == "geometry"]
     columns.sort(key=lambda column: column.name != frame.attrs.get("geometry", "geometry"))
     return columns[0].array.copy() if columns else None
 
