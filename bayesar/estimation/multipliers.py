@@ -58,16 +58,23 @@ class ScoreMatrices:
             total += V
         return total
 
+    def _has_one_inverse(self, name: str) -> bool:
+        """Return whether the matrix is T, or is G with R cancelled because M is W or absent."""
+        networks = {engine.network for engine in self.problem.engines.values()}
+        return name == "lam" or (self.order is None and len(networks) == 1)
+
     def times(self, name: str, V: Array, transpose: bool = False) -> Array:
         """Return G V for "rho", or T V for "lam"."""
-        networks = {engine.network for engine in self.problem.engines.values()}
-        if name == "lam" or (self.order is None and len(networks) == 1):  # Then R cancels.
+        if self._has_one_inverse(name):
             return self.lag(name, self.unshift(name, V, transpose), transpose)
         first, last = (self.shift, self.unshift) if transpose else (self.unshift, self.shift)
         inner = self.unshift("rho", first("lam", V, transpose), transpose)
         return last("lam", self.lag("rho", inner, transpose), transpose)
 
     def symmetric(self, name: str, V: Array) -> Array:
+        is_plain = self.order is None and self._has_one_inverse(name)
+        if is_plain and (matrix := self.inverses[name].symmetric_multiplier) is not None:
+            return matrix @ V
         return (self.times(name, V) + self.times(name, V, transpose=True)) / 2
 
     @cached_property

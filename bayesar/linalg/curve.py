@@ -112,9 +112,15 @@ def evaluate_one(table: Any, rho: float, with_curvature: bool) -> tuple[float, f
     return value + slope * (position - x), slope * per_rho, curvature * per_rho * dt_drho
 
 
-def accumulate(slope_error: Array, domain: Domain, rho: Array) -> Array:
-    """Integrate an error in the slope in t, given at the nodes, from the centre to each rho."""
-    t, slope = NODES.ravel(), slope_error.ravel()
+def nodes_around(points: Array) -> Array:
+    """Return the nodes and more near these values of t, where an error may change quickly."""
+    steps = np.geomspace(1e-6, 0.3, 40)
+    return np.union1d(NODES, points[:, None] + np.concatenate([-steps, steps]))
+
+
+def accumulate(t: Array, slope: Array, domain: Domain, rho: Array) -> Array:
+    """Integrate an error in the slope, given at increasing t, from the centre to each rho."""
+    t, slope = t.ravel(), slope.ravel()
     total = np.concatenate([[0], np.cumsum(np.diff(t) * (slope[1:] + slope[:-1]) / 2)])
     at = np.arctanh(np.clip(domain.to_unit(rho), -np.tanh(EDGES[-1]), np.tanh(EDGES[-1])))
     return np.interp(at, t, total) - np.interp(0, t, total)
@@ -122,22 +128,25 @@ def accumulate(slope_error: Array, domain: Domain, rho: Array) -> Array:
 
 @dataclass(frozen=True)
 class LogDetCurve:
-    """A tabulated log-determinant, its method, and a bound on its slope's error at each node."""
+    """A tabulated log-determinant, its method, and bounds on its slope's error at some nodes."""
 
     table: Array
     domain: Domain
     method: str
     slope_error: Array
+    error_nodes: Array
 
     @staticmethod
-    def of(coefficients: Array, domain: Domain, method: str, slope_error: Array) -> "LogDetCurve":
+    def of(
+        coefficients: Array, domain: Domain, method: str, slope_error: Array, nodes: Array = NODES
+    ) -> "LogDetCurve":
         scale = np.full(PANELS, domain.scale)
         table = np.column_stack([scale, EDGES[:-1], EDGES[1:], coefficients])
-        return LogDetCurve(table, domain, method, slope_error)
+        return LogDetCurve(table, domain, method, slope_error, nodes)
 
     def __call__(self, rho: Any, derivative: int = 0) -> Array:
         return evaluate(self.table, np.asarray(rho, dtype=float) - self.domain.centre, derivative)
 
     def cumulative_error(self, rho: Array) -> Array:
         """Return a cumulative bound: its rise between two points bounds the error's change."""
-        return accumulate(self.slope_error, self.domain, rho)
+        return accumulate(self.error_nodes, self.slope_error, self.domain, rho)

@@ -18,6 +18,11 @@ INTERVALS = ("stable", "invertible")
 _FURTHEST = 100.0
 
 
+def check_interval(name: object) -> None:
+    if not isinstance(name, str) or name not in INTERVALS:
+        raise unknown("interval", name, INTERVALS)
+
+
 @dataclass(frozen=True)
 class Domain:
     """An open interval. Its *unit* coordinate, (rho - centre) * scale, runs from -1 to 1."""
@@ -28,8 +33,6 @@ class Domain:
 
     @staticmethod
     def of(network: Network, name: str = "stable") -> "Domain":
-        if not isinstance(name, str) or name not in INTERVALS:
-            raise unknown("interval", name, INTERVALS)
         if name == "stable":
             return Domain(name, 0.0, network.radius)
         if "real extremes" not in network.memo:

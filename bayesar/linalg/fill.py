@@ -3,18 +3,26 @@
 A reverse Cuthill-McKee ordering puts the links in a band whose width s is the size of a cut through
 the graph: about sqrt(n) on a map, and proportional to n on an expander. The band bounds that
 ordering's fill-in. The minimum-degree ordering that is really used does better on graphs with small
-cuts: about log(s) entries per link on a map, plus a multiple of s^2 that grows as the graph gets
-less planar. The prediction is the smaller of the two, with conservative constants.
+cuts. On a map its entries per link grow with log(n), and a multiple of s^2 is added as the graph
+gets less planar. The prediction is the smaller of the two.
+
+The constants are those of lattices, which fill in most. Factorising a small piece of a large
+network shows whether it is a map, and how much less it fills in than a lattice.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import psutil
+import qdldl
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from bayesar.errors import InputError
+from bayesar.linalg import Array
+
+_PIECE = 2_000  # Units.
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,7 @@ class FactorCost:
         return 36 * self.entries
 
     def fits(self, copies: int = 1) -> bool:
-        return copies * self.bytes < 0.7 * available_memory() and self.entries < 2**31
+        return has_room(copies * self.bytes) and self.entries < 2**31
 
 
 def available_memory() -> float:
@@ -46,9 +54,14 @@ def available_memory() -> float:
     return min(free)
 
 
+def has_room(size: float) -> bool:
+    """Return whether this many bytes fit in 70% of the free memory."""
+    return size <= 0.7 * available_memory()
+
+
 def predict_cost(links: sparse.csr_array, symmetric: bool) -> FactorCost:
     """Predict the cost of Cholesky (if `symmetric`) or LU for this symmetric sparsity pattern."""
-    entries, operations = float(links.nnz + links.shape[0]), 0.0
+    entries, operations = links.nnz / 2 + links.shape[0], 0.0
     core = _without_trees(links)
     if core.nnz:
         order = csgraph.reverse_cuthill_mckee(core, symmetric_mode=True)
@@ -60,11 +73,38 @@ def predict_cost(links: sparse.csr_array, symmetric: bool) -> FactorCost:
         band, work = (np.bincount(component, width**k, count) for k in (1, 2))
         cut = work / band  # A weighted mean width, so that one hub alone does not set it.
         size = np.bincount(component, np.diff(core.indptr), count)
-        dissected = 1.5 * size * np.log2(cut + 2) + np.minimum(60, 6 * cut**2 / size) * cut**2
-        entries += float(np.minimum(band, dissected).sum())
-        operations += float(np.minimum(work, dissected * cut / 2).sum())
-    seconds = 2e-8 * entries + 3e-10 * operations
-    return FactorCost(entries, seconds) if symmetric else FactorCost(2 * entries, 4 * seconds)
+        units = np.bincount(component)
+        planar, width_ratio = _lattice_fill(units, size), cut**2 / size
+        beyond = np.clip(9 * (width_ratio - 0.5), 0, 60) * cut**2
+        largest = size.argmax()
+        if units[largest] > 2 * _PIECE and width_ratio[largest] < 20:
+            share = _share_of_lattice_fill(core, np.flatnonzero(component == largest))
+            if share < 1:
+                planar[largest] *= max(1.65 * share, 0.4)
+                beyond[largest] = min(beyond[largest], cut[largest] ** 2)
+        planar_work = np.minimum(0.09 + size / units / 500, 1) * planar**1.5
+        entries += float(np.minimum(band, planar + beyond).sum())
+        operations += float(np.minimum(work, planar_work + beyond * cut / 2).sum())
+    seconds = 4e-8 * entries + 4e-10 * operations
+    return FactorCost(entries, seconds) if symmetric else FactorCost(2 * entries, 1.2 * seconds)
+
+
+def _lattice_fill(units: Any, links: Any) -> Any:
+    return 0.15 * links * np.log2(units**2 / links + 4) ** 1.5
+
+
+def _share_of_lattice_fill(links: sparse.csr_array, members: Array) -> float:
+    """Return the fill-in of the units nearest to one of `members`, as a share of a lattice's."""
+    counts = np.diff(links.indptr)[members]
+    # Start where links are plentiful, because that is where most of the fill-in arises.
+    start = members[np.argmax(counts >= counts @ counts.astype(float) / counts.sum())]
+    nearest = csgraph.breadth_first_order(links, start, return_predecessors=False)[:_PIECE]
+    piece = links[nearest][:, nearest]
+    if piece.nnz > 50 * _PIECE:  # The piece is only a few links wide, and says little.
+        return 1.0
+    upper = sparse.triu(piece + _PIECE * sparse.eye_array(_PIECE))
+    factor = qdldl.Solver(sparse.csc_matrix(upper), upper=True).factors()[0]
+    return float((factor.nnz - piece.nnz / 2) / _lattice_fill(_PIECE, piece.nnz))
 
 
 def _without_trees(links: sparse.csr_array) -> sparse.csr_array:
@@ -82,5 +122,5 @@ def _without_trees(links: sparse.csr_array) -> sparse.csr_array:
 
 def require_memory(size: float, purpose: str, way_out: str) -> None:
     """Raise an InputError before attempting work that needs more bytes than are free."""
-    if size > 0.7 * available_memory():
+    if not has_room(size):
         raise InputError(f"{purpose} needs {size / 1e9:,.1f} GB, more than is free. {way_out}")

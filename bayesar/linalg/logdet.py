@@ -2,8 +2,9 @@
 
 A `Plan` says which panels of a `curve.LogDetCurve` interpolate exact values and which use the trace
 series. A fit starts with a cheap plan, finds where rho lies, and improves the plan there (see
-`accuracy.refine`). The series diverges beyond the stable interval, so on the invertible one a
-spline through a few exact values takes its place.
+`accuracy.refine`). Where factorising is slow, the plan may instead anchor the series at a few
+exact values. The series diverges beyond the stable interval, so on the invertible one a spline
+through a few exact values takes its place.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,12 +25,13 @@ from bayesar.linalg.curve import (
     accumulate,
     interpolate,
     interpolation_slope_error,
+    nodes_around,
 )
-from bayesar.linalg.domain import INTERVALS, Domain, advice_at_edge
-from bayesar.linalg.factor import eigenvalues_are_cheaper, exact_logdets
+from bayesar.linalg.domain import Domain, advice_at_edge, check_interval
+from bayesar.linalg.factor import eigenvalue_seconds, eigenvalues_are_cheaper, exact_logdets
 from bayesar.linalg.fill import available_memory
 from bayesar.linalg.network import Network
-from bayesar.linalg.series import FEWEST_PROBES, trace_series
+from bayesar.linalg.series import FEWEST_PROBES, Series, trace_series
 
 METHODS = ("auto", "eigen", "cholesky", "lu", "trace")
 
@@ -38,11 +40,13 @@ TOLERANCE = {"eigen": 0.005, "cholesky": 0.005, "lu": 0.005, "trace": 0.05}
 
 _EIGEN_BY_DEFAULT = 200
 _EIGEN_AT_MOST = 15_000
-_CHEAP_FACTORISATION = 0.05  # Nominal seconds, like the two below.
+_CHEAP_FACTORISATION = 0.05  # Nominal seconds, like the three below.
+_EIGENVALUES_AT_ONCE = 60.0
 _LONGEST_FACTORISATION = 120.0
 _LONGEST_SERIES = 120.0
 _HIGHEST_ORDER = 4096
 _MOST_PROBES = 8192
+_FACTORISATIONS_IN_PANEL = DEGREE // 2 + 1
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,8 @@ class Plan:
     #: The panels made from exact values, and the degree of their interpolation.
     panels: range = range(0)
     degree: int = DEGREE // 2
+    #: The values of rho at which factorisations correct the series, if no panel is exact.
+    anchors: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,13 @@ class WeightedPoints:
         return WeightedPoints(draws.ravel(), np.full(draws.size, 1 / draws.size))
 
 
+def _more_anchors(plan: Plan, mass: WeightedPoints) -> list[Plan]:
+    """Return the plans that add anchors: a pair on the sides of the mass, and one in its middle."""
+    anchors = tuple(mass.quantiles(np.array([0.16, 0.84, 0.5])).tolist())
+    counts = range(max(len(plan.anchors) + 1, 2), len(anchors) + 1)
+    return [replace(plan, anchors=plan.anchors + anchors[len(plan.anchors) : k]) for k in counts]
+
+
 def _has_room_for_eigenvalues(n: int) -> bool:
     return n <= _EIGEN_AT_MOST and 24 * n**2 <= available_memory()
 
@@ -119,8 +132,7 @@ class LogDetEngine:
                 "The 'cholesky' method needs W to be similar to a symmetric matrix, as "
                 "row-standardised two-way links are, and this W is not. Use 'lu' or 'auto'."
             )
-        if not isinstance(self.interval, str) or self.interval not in INTERVALS:
-            raise unknown("interval", self.interval, INTERVALS)
+        check_interval(self.interval)
         if not self.is_stable and (self.method == "trace" or not self.network.cost.fits()):
             raise InputError(
                 "The trace series converges only on the stable interval, so interval='invertible' "
@@ -164,8 +176,10 @@ class LogDetEngine:
             return self.method != "trace"
         if self.network.n <= DENSE_LIMIT:
             return True
+        if self.exact_method == "eigen":
+            return eigenvalue_seconds(self.network) <= _FACTORISATIONS_IN_PANEL * within
         # The prediction itself takes time, so rule out first what is plainly too large.
-        if 4e-8 * self.network.W.nnz > within:
+        if 3e-7 * self.network.W.nnz > within:
             return False
         return self.network.cost.seconds <= within and self.network.cost.fits()
 
@@ -181,7 +195,9 @@ class LogDetEngine:
         """Return log-determinants and error bounds. They are exact if factorising is affordable."""
         inside = self.domain.contains(rho)
         count = len(np.unique(rho[inside]))
-        if count <= PANELS * DEGREE // 2 and self.factorises(within=60 / max(count, 1)):
+        # Eigenvalues that a fit finds at once serve any number of values.
+        is_quick = bool(self.first_plan().panels) or self.factorises(within=60 / max(count, 1))
+        if count <= PANELS * DEGREE // 2 and is_quick:
             values = np.full(rho.shape, -np.inf)
             values[inside] = exact_logdets(self.network, self.exact_method, rho[inside])
             return values, np.zeros(rho.shape)
@@ -201,7 +217,7 @@ class LogDetEngine:
         return float(value - curve(middle)[0]), float(bound + cumulative_error)
 
     def first_plan(self) -> Plan:
-        at_once = self.method == "eigen" or self.network.n <= DENSE_LIMIT
+        at_once = self.method == "eigen" or eigenvalue_seconds(self.network) <= _EIGENVALUES_AT_ONCE
         if at_once and self.method != "trace" and self.exact_method == "eigen":
             return Plan(panels=range(PANELS), degree=DEGREE)
         return Plan()
@@ -217,6 +233,13 @@ class LogDetEngine:
 
     def curve(self, plan: Plan) -> LogDetCurve:
         domain = self.domain
+        if plan.anchors:
+            logdets = exact_logdets(self.network, self.exact_method, np.array(plan.anchors))
+            series = self._series(plan, logdets)
+            t = nodes_around(series.anchors)
+            errors = series.noise(t) + series.truncation(t)
+            coefficients = interpolate(series.values(NODES))
+            return LogDetCurve.of(coefficients, domain, self.exact_method, errors, t)
         coefficients, slope_error = np.zeros_like(NODES), np.zeros_like(NODES)
         if len(plan.panels) < PANELS:
             rough, slope_error = self._rough(plan)
@@ -237,6 +260,10 @@ class LogDetEngine:
         for panel in plan.panels:
             slope_error[panel] = interpolation_slope_error(coefficients[panel], plan.degree, panel)
         return LogDetCurve.of(coefficients, domain, self.exact_method, slope_error)
+
+    def _series(self, plan: Plan, logdets: Array | None = None) -> Series:
+        anchors = np.arctanh(self.domain.to_unit(np.array(plan.anchors)))
+        return trace_series(self.network, plan.order, plan.probes).anchored(anchors, logdets)
 
     def _rough(self, plan: Plan) -> tuple[Callable[[Array], Array], Array]:
         """Return the function of t outside the exact panels, and its slope's error at the nodes."""
@@ -259,15 +286,21 @@ class LogDetEngine:
             return plan if done else self._more_exact(plan, mass)
         if self.is_cheap:
             return self._more_exact(plan, mass)
-        if shift <= share * TOLERANCE["trace"]:
+        if shift <= share * self._tolerance(plan):
             return plan
-        longer = self._longer_series(plan, mass, share * TOLERANCE["trace"])
-        if longer.order > plan.order and self._seconds(longer) < _LONGEST_SERIES / 10:
-            return longer  # Until the order is right, the mass may be in the wrong place.
-        seconds = self._seconds(longer)
-        out_of_reach = seconds > _LONGEST_SERIES or longer == plan
-        if self.factorises(within=_LONGEST_FACTORISATION if out_of_reach else seconds / 9):
-            return self._more_exact(plan, mass)
+        longer = self._longer_series(plan, mass, share)
+        # Until the order is right, the mass may be in the wrong place for an anchor.
+        may_anchor = longer.order == plan.order and self.exact_method != "eigen"
+        if may_anchor and self.factorises(min(self._seconds(longer, plan), _LONGEST_FACTORISATION)):
+            options = [self._longer_series(p, mass, share) for p in _more_anchors(plan, mass)]
+            options = [option for option in [longer, *options] if option != plan] or [plan]
+            longer = min(options, key=lambda option: self._seconds(option, plan))
+        # A higher order is only a step: more orders, probes or anchors usually follow it.
+        seconds = self._seconds(longer, plan) * (2.5 if longer.order > plan.order else 1)
+        out_of_reach = self._seconds(longer) > _LONGEST_SERIES or longer == plan
+        each = _LONGEST_FACTORISATION if out_of_reach else seconds / _FACTORISATIONS_IN_PANEL
+        if self.factorises(within=each):
+            return self._more_exact(replace(plan, anchors=()), mass)
         while longer != plan and self._seconds(longer) > _LONGEST_SERIES:
             longer = replace(
                 longer,
@@ -276,24 +309,38 @@ class LogDetEngine:
             )
         return longer
 
-    def _seconds(self, plan: Plan) -> float:
-        products = plan.order * plan.probes / (2 if self.network.similar else 1)
-        return 1e-9 * products * (self.network.W.nnz + 3 * self.network.n)
+    def _tolerance(self, plan: Plan) -> float:
+        """Return the shift to aim for. An anchored series is held to that of exact panels.
 
-    def _longer_series(self, plan: Plan, mass: WeightedPoints, tolerance: float) -> Plan:
-        """Raise the order if truncation takes over a fifth of the tolerance, or else add probes."""
-        series = trace_series(self.network, plan.order, plan.probes)
+        Its error grows quickly in the tails, so later draws need a wider margin than usual.
+        """
+        return 0.7 * TOLERANCE[self.exact_method] if plan.anchors else TOLERANCE["trace"]
+
+    def _seconds(self, plan: Plan, done: Plan | None = None) -> float:
+        """Predict the time of the series' products, or of all that `plan` adds to `done`."""
+        network = self.network
+        probes = plan.probes - (done.probes if done and done.order == plan.order else 0)
+        products = plan.order * probes / (2 if network.similar else 1)
+        anchors = len(plan.anchors) - len(done.anchors) if done else 0
+        factorising = anchors * network.cost.seconds if anchors else 0.0
+        return 6e-10 * products * (network.W.nnz + 4 * network.n) + factorising
+
+    def _longer_series(self, plan: Plan, mass: WeightedPoints, share: float) -> Plan:
+        """Raise the order if truncation takes over its part of the tolerance, or add probes."""
+        series, tolerance = self._series(plan), share * self._tolerance(plan)
+        t = nodes_around(series.anchors)
 
         def shift(slope_error: Array) -> float:
-            return mass.sd(accumulate(slope_error, self.domain, mass.points))
+            return mass.sd(accumulate(t, slope_error, self.domain, mass.points))
 
-        order = plan.order
+        order, noise = plan.order, shift(series.noise(t))
+        allowed = max(tolerance / 5, 0.75 * tolerance - noise)
         highest = min(4 * plan.order, _HIGHEST_ORDER)
-        while order < highest and shift(series.truncation(NODES, order)) > tolerance / 5:
+        while order < highest and shift(series.truncation(t, order)) > allowed:
             order = min(2 * int(0.75 * order), highest)
         if order > plan.order:
             return replace(plan, order=order)
-        needed = plan.probes * (shift(series.noise(NODES)) / (0.75 * tolerance)) ** 2
+        needed = plan.probes * (noise / (0.75 * tolerance)) ** 2
         return replace(plan, probes=int(np.clip(np.ceil(needed), plan.probes, _MOST_PROBES)))
 
     def _more_exact(self, plan: Plan, mass: WeightedPoints) -> Plan:

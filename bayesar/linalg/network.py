@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from bayesar.linalg import Array
-from bayesar.linalg.fill import FactorCost, predict_cost
-from bayesar.linalg.spectrum import spectral_radius, symmetrise
+from bayesar.linalg.fill import FactorCost, has_room, predict_cost
+from bayesar.linalg.spectrum import row_of_each_link, spectral_radius, symmetrise
 
 _KEPT_NETWORKS = 8
 _KEPT_LINKS = 20_000_000
+_UNITS_IN_CACHE = 20_000
 _recent: "OrderedDict[bytes, Network]" = OrderedDict()
 _lock = Lock()
 
@@ -60,7 +62,10 @@ class Network:
     @cached_property
     def for_products(self) -> tuple[Any, Any]:
         """W and its transpose, in the form that multiplies many vectors most quickly."""
-        return (dense := self.W.toarray(), dense.T) if self.is_dense else (self.W, self.transpose)
+        # The copy is kept, so it must leave as much room again for the work itself.
+        if self.is_dense and has_room(16 * self.n**2):
+            return (dense := self.W.toarray()), dense.T
+        return self.W, self.transpose
 
     @cached_property
     def similar(self) -> tuple[sparse.csr_array, Array] | None:
@@ -71,6 +76,23 @@ class Network:
     def spectral_form(self) -> sparse.csr_array:
         """A matrix with the eigenvalues of W: a symmetric one where that is possible."""
         return self.similar[0] if self.similar else self.W
+
+    @cached_property
+    def banded(self) -> sparse.csr_array:
+        """The spectral form, with the units reordered if that brings neighbours closer in memory.
+
+        Products and factorisations are then up to twice as fast. The eigenvalues are the same.
+        """
+        A = self.spectral_form
+        if self.n <= _UNITS_IN_CACHE or _typical_gap(A) <= _UNITS_IN_CACHE / 4:
+            return A
+        order = csgraph.reverse_cuthill_mckee(A, symmetric_mode=True)
+        place = np.empty_like(order)
+        place[order] = np.arange(self.n)
+        A = A[order]
+        A = sparse.csr_array((A.data, place[A.indices], A.indptr), A.shape)
+        A.sort_indices()
+        return A
 
     @cached_property
     def radius(self) -> float:
@@ -85,6 +107,13 @@ class Network:
     def cost(self) -> FactorCost:
         links = abs(self.W) if self.similar else abs(self.W) + abs(self.transpose)
         return predict_cost(links, symmetric=self.similar is not None)
+
+
+def _typical_gap(A: sparse.csr_array) -> float:
+    """Return the mean distance between the numbers of linked units, in a sample of the rows."""
+    step = max(A.shape[0] // 1000, 1)
+    rows = A[::step]
+    return float(np.abs(rows.indices - step * row_of_each_link(rows)).sum() / max(rows.nnz, 1))
 
 
 def forget_networks() -> None:

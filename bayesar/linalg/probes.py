@@ -41,7 +41,7 @@ def random_signs(n: int, count: int, *seed: int) -> Array:
 
 def unit_blocks(n: int) -> list[range]:
     """Split the units into blocks small enough to hold their unit vectors in a dense array."""
-    width = max(1, 100_000 // n)
+    width = max(1, 100_000 // n, min(64, 1_000_000 // n))
     return [range(start, min(start + width, n)) for start in range(0, n, width)]
 
 
@@ -83,6 +83,7 @@ def covariance_from_traces(
     """Return `covariance(traces)` and the largest relative Monte Carlo error of its SEs.
 
     The probes are doubled until that error, one standard error across batches, is within `target`.
+    If that would take nearly n of them, the unit vectors are used at once.
     """
     n = len(vectors)
     width = 2 * int(np.ceil(min(_FIRST_ENTRIES / _BATCHES / n, n / 16) / 2))
@@ -100,6 +101,8 @@ def covariance_from_traces(
         variances = np.array([np.diag(covariance(batch)) for batch in batches])
         error = float(np.max(variances.std(axis=0, ddof=1) / np.abs(np.diag(result))))
         error /= 2 * np.sqrt(count)
+        if count * width * (error / target) ** 2 > 0.75 * n and n**2 <= _MOST_ENTRIES:
+            break
         count *= 2
         if error <= target or count * width * n > _MOST_ENTRIES:
             return result, error

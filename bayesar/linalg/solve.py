@@ -8,7 +8,8 @@ from scipy.sparse import linalg as spla
 
 from bayesar.errors import InputError
 from bayesar.linalg import EXACT_UP_TO, Array
-from bayesar.linalg.factor import dense_lu_seconds, fills_in, sparse_lu
+from bayesar.linalg.factor import dense_lu_seconds, dense_shift, fills_in, sparse_lu
+from bayesar.linalg.fill import has_room
 from bayesar.linalg.network import Network
 
 
@@ -52,10 +53,19 @@ class Resolvent:
     @cached_property
     def _factor(self) -> spla.SuperLU | tuple[Array, Array]:
         if fills_in(self.network):
-            return linalg.lu_factor(self._matrix.toarray())
+            return linalg.lu_factor(dense_shift(self.network.W, self.rho), overwrite_a=True)
         if not self.network.cost.fits(2):
             raise self._too_close()
         return sparse_lu(self._matrix)
+
+    @cached_property
+    def symmetric_multiplier(self) -> Array | None:
+        """The symmetric part of W (I - rho W)^-1, if W is dense and there is room for it."""
+        network = self.network
+        if not (network.is_dense and self._direct and has_room(40 * network.n**2)):
+            return None
+        G = self.solve(network.W.toarray())
+        return (G + G.T) / 2
 
     def solve(self, B: Array, transpose: bool = False, tolerance: float = 1e-12) -> Array:
         if self._direct:

@@ -5,8 +5,9 @@ from scipy import sparse
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.linalg import factor, fill
-from bayesar.linalg.logdet import LogDetEngine, Plan
+from bayesar.linalg.logdet import LogDetEngine, Plan, WeightedPoints
 from bayesar.linalg.network import Network, forget_networks
+from bayesar.linalg.series import trace_series
 from bayesar.linalg.solve import Resolvent
 from bayesar.simulate import networks
 from benchmarks.shared import simulated
@@ -96,6 +97,48 @@ def test_the_99_percent_bound_on_the_probes_error_holds_over_200_networks():
     assert exceeded <= 7  # More has a chance of 0.1%.
 
 
+@pytest.mark.parametrize("kind", ["directed", "two-way"])
+@pytest.mark.parametrize("anchors", [(0.89, 0.91), (0.89, 0.91, 0.9), (-0.91, -0.89)])
+@pytest.mark.parametrize("order", [16, 128])
+def test_the_bound_on_an_anchored_series_holds_over_50_networks(kind, anchors, order):
+    rng, exceeded = np.random.default_rng(0), 0
+    mass = WeightedPoints.around(np.mean(anchors), 0.01, (-1, 1))
+    for _ in range(50):
+        links = networks.nearest_neighbours(100, 4, rng)
+        W = row_standardised(links if kind == "directed" else links + links.T)
+        curve = LogDetEngine(Network(W)).curve(Plan(order=order, anchors=anchors))
+        errors = curve(mass.points) - dense(W.toarray(), mass.points)
+        exceeded += mass.sd(errors) > mass.sd(curve.cumulative_error(mass.points))
+        assert curve(np.array(anchors)) == pytest.approx(dense(W.toarray(), anchors), abs=1e-6)
+    assert exceeded <= 3  # More has a chance of 0.2%.
+
+
+@pytest.mark.parametrize("rho", [-0.95, 0.95])
+def test_a_narrow_posterior_takes_two_factorisations(rho):
+    links, eigenvalues = torus(220)
+    data = simulated(links, np.random.default_rng(0), rho)
+    forget_networks()
+    model = bs.SAR("y ~ x", data, links)
+    post = model.sample(sampler="direct", seed=0, progressbar=False)
+    assert len(Network.of(model.W).memo["cholesky"].keys() - {0.0}) == 2
+    draws = post.idata.posterior["rho"].to_numpy().ravel()[::20]
+    exact = np.array([np.log1p(-draw * eigenvalues).sum() for draw in draws])
+    assert np.std(model.variant.sampler.curves["rho"](draws) - exact) <= post.accuracy.shift < 0.005
+
+
+@pytest.mark.parametrize("kind", ["directed", "two-way"])
+def test_reordering_the_units_changes_no_trace_and_no_determinant(kind, monkeypatch):
+    monkeypatch.setattr("bayesar.linalg.network._UNITS_IN_CACHE", 100)
+    monkeypatch.setattr("bayesar.linalg.series._PRODUCTS_AT_ONCE", 1000)
+    links = networks.nearest_neighbours(1100, 5, np.random.default_rng(0))
+    network = Network(W := row_standardised(links if kind == "directed" else links + links.T))
+    assert (network.banded != network.spectral_form).nnz
+    expected = [np.trace(np.linalg.matrix_power(W.toarray(), k)) for k in (1, 2, 3, 4)]
+    assert trace_series(network, 4, 8).power_traces()[0] == pytest.approx(expected, abs=1e-9)
+    found = factor.exact_logdets(network, "cholesky" if network.similar else "lu", np.array([0.9]))
+    assert found == pytest.approx(dense(W.toarray(), [0.9]))
+
+
 def test_a_series_that_cannot_reach_its_target_warns(monkeypatch):
     monkeypatch.setattr("bayesar.linalg.logdet._MOST_PROBES", 8)
     links = networks.lattice(30)
@@ -141,6 +184,28 @@ def test_auto_takes_the_eigenvalues_of_dense_weights():
     assert logdet.evaluate(0.7) == pytest.approx(np.linalg.slogdet(np.eye(400) - 0.7 * W)[1])
 
 
+@pytest.mark.parametrize("has_memory", [True, False])
+def test_standard_errors_on_dense_directed_weights_match_the_information(has_memory, monkeypatch):
+    n, rng = 700, np.random.default_rng(0)
+    links = networks.nearest_neighbours(n, n // 5, rng)
+    data = simulated(links, rng, 0.5)
+    forget_networks()
+    if not has_memory:
+        monkeypatch.setattr(fill, "available_memory", lambda: 8 * n**2)
+    model = bs.SAR("y ~ x", data, links)
+    estimate = model.estimate()
+    rho, *beta, sigma2 = estimate.params
+    W, X = model.W.toarray(), np.column_stack([np.ones(n), data.x])
+    G = np.linalg.solve(np.eye(n) - rho * W, W)
+    slopes = np.column_stack([G @ X @ beta, X, np.zeros(n)])
+    information = slopes.T @ slopes / sigma2
+    information[0, 0] += np.trace(G @ G + G.T @ G)
+    information[0, -1] = information[-1, 0] = np.trace(G) / sigma2
+    information[-1, -1] = n / (2 * sigma2**2)
+    assert estimate.bse.to_numpy() == pytest.approx(np.diag(np.linalg.inv(information)) ** 0.5)
+    assert sparse.issparse(Network.of(model.W).for_products[0]) != has_memory
+
+
 def test_what_would_exhaust_memory_is_refused(monkeypatch):
     monkeypatch.setattr(fill, "available_memory", lambda: 2e9)
     W = networks.bernoulli(50_000, 1e-4, np.random.default_rng(0))
@@ -162,6 +227,12 @@ def test_predicted_fill_is_not_below_the_real_one(kind):
     W = row_standardised(links)
     lu = factor.sparse_lu((sparse.eye_array(W.shape[0]) - 0.5 * W).tocsc())
     assert Network(W).cost.entries >= lu.L.nnz + (0 if kind == "rook" else lu.U.nnz)
+
+
+def test_predicted_fill_of_nearest_neighbours_is_within_twice_the_real_one():
+    W = row_standardised(networks.nearest_neighbours(20_000, 10, np.random.default_rng(0)))
+    lu = factor.sparse_lu((sparse.eye_array(W.shape[0]) - 0.5 * W).tocsc())
+    assert 1 <= Network(W).cost.entries / (lu.L.nnz + lu.U.nnz) <= 2
 
 
 @pytest.mark.parametrize("kind", ["distances", "directed"])
