@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesar.linalg import EXACT_UP_TO, Array
+from bayesar.linalg.network import Network
 from bayesar.linalg.parallel import run_all
 from bayesar.linalg.probes import random_signs
 
@@ -37,6 +38,14 @@ def _colours(starts: Array, neighbours: Array, count: int) -> Array:
             chosen = (chosen + 1) % count
         colour[unit] = chosen
     return colour
+
+
+def colours(network: Network, count: int) -> Array:
+    """Return one of `count` colours for each unit, with units of one colour far apart."""
+    if ("colours", count) not in network.memo:
+        links = abs(network.W) + abs(network.transpose)
+        network.memo["colours", count] = _colours(links.indptr, links.indices, count)
+    return network.memo["colours", count]
 
 
 def estimate_diagonals(

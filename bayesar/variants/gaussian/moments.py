@@ -125,7 +125,9 @@ class Moments:
         n, most = self.problem.n, max(_MOST_ENTRIES // self.problem.n, _FEWEST_PROBES)
         if is_exact(n, self.probes) or self.shift <= TOLERANCE or self.probes >= most:
             return self
-        needed = int(min(1.5 * self.probes * (self.shift / TOLERANCE) ** 2, most))
+        # On a map, coloured probes gain far more than their number, so take limited steps.
+        step = max(4 * self.probes, 256)
+        needed = int(min(1.5 * self.probes * (self.shift / TOLERANCE) ** 2, step, most))
         return replace(self, probes=needed).accurate()
 
     def for_covariance(self, point: Point) -> "Moments":

@@ -2,6 +2,7 @@
 
 A moment e'Ae has mean zero if A has a zero trace or, under heteroskedasticity, a zero diagonal. Low
 powers of W make up most of A's diagonal and are computed exactly. Probes estimate the rest.
+Where many are needed, each has signs on the units of one colour only, as in `linalg.colouring`.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from bayesar.linalg.probes import random_signs, unit_blocks, unit_vectors
 from bayesar.linalg.series import square_if_cheap
 
 _BATCHES = 8
+_FEWEST_COLOURS, _FEWEST_UNITS_TO_COLOUR = 16, 2_000
 
 
 @dataclass(frozen=True)
@@ -51,16 +53,23 @@ def diagonal(
     leading = leading[: len(known)]
     width = -(-probes // _BATCHES)
     step = max(1, min(width, 2_000_000 // n))
+    colour = None
+    if width >= _FEWEST_COLOURS and n >= _FEWEST_UNITS_TO_COLOUR:
+        from bayesar.linalg.colouring import colours  # Numba is slow to import.
+
+        colour = colours(network, width)[:, None]
 
     def batch(k: int) -> Array:
         total = np.zeros(n)
         for start in range(0, width, step):
             Z = random_signs(n, min(step, width - start), 3, seed, k, start)
+            if colour is not None:
+                Z *= colour == start + np.arange(Z.shape[1])
             approximation = np.zeros_like(Z)
             for coefficient in leading[::-1]:
                 approximation = W @ (approximation + coefficient * Z)
             total += np.einsum("ij,ij->i", Z, times(Z) - approximation)
-        return total / width
+        return total / width if colour is None else total
 
     rest = np.array(run_all(batch, range(_BATCHES), "Centring the moments", threads=n > 50_000))
     return Diagonal(leading @ known[: len(leading)] + rest.mean(axis=0), rest @ weights)

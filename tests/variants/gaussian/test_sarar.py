@@ -10,6 +10,8 @@ from scipy import linalg, ndimage
 
 import bayesar as bs
 from bayesar.errors import collected_warnings
+from bayesar.inputs.weights.reading import row_standardised
+from bayesar.linalg.network import Network
 from bayesar.simulate import networks
 from bayesar.variants.gaussian import quadratic
 from bayesar.variants.gaussian.quadratic import roots
@@ -164,6 +166,20 @@ def test_a_standard_error_wider_than_the_stable_interval_is_warned_of():
         estimate = model.estimate("2sls")
     with pytest.warns(bs.BayesarWarning, match="hardly identified"):
         assert estimate.bse["rho"] > 2
+
+
+def test_coloured_probes_find_a_diagonal_far_better_than_plain_ones(monkeypatch):
+    W = row_standardised(networks.nearest_neighbours(2000, 6, np.random.default_rng(0)))
+    G = np.linalg.solve(np.eye(2000) - 0.9 * W, W.toarray())
+
+    def error():
+        found = quadratic.diagonal(G.dot, Network(W), 0.9 ** np.arange(4), np.ones(2000), 256, 0)
+        assert abs(found.values.sum() - np.trace(G)) < 4 * found.sums.std(ddof=1) / np.sqrt(8)
+        return np.linalg.norm(found.values - np.diag(G))
+
+    coloured = error()
+    monkeypatch.setattr(quadratic, "_FEWEST_COLOURS", 256)
+    assert coloured < error() / 3
 
 
 def test_a_negative_discriminant_gives_the_vertex():
