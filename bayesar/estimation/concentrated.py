@@ -67,8 +67,22 @@ class ConcentratedLikelihood:
             rho = best_rho(lam)
         else:
             rho = peaks(self._given(0.0), domains["rho"], self.least_dip)
+            rho = rho[:1] if self._is_unimodal else rho
             lam = np.zeros_like(rho)
         return list(map(Maximum, rho.tolist(), lam.tolist(), self(rho, lam).tolist()))
+
+    @property
+    def _is_unimodal(self) -> bool:
+        """Whether this is SAR's own likelihood and W has real eigenvalues, so that it has one peak.
+
+        Any other peak is then an error of the rough series, and is not worth exact values.
+        """
+        return (
+            self.problem.missing is None
+            and self.correction is np.zeros_like
+            and isinstance(self.logdets.get("rho"), LogDetCurve)
+            and self.problem.engines["rho"].network.similar is not None
+        )
 
     def spread(self, at: Maximum) -> Array:
         """Return rough standard errors of the spatial parameters, from the Hessian at a maximum."""

@@ -60,6 +60,9 @@ class Plan:
     anchors: tuple[float, ...] = ()
 
 
+_ALL_EXACT = Plan(panels=range(PANELS), degree=DEGREE)
+
+
 @dataclass(frozen=True)
 class WeightedPoints:
     """A spatial parameter's distribution, as points with weights that sum to one."""
@@ -195,8 +198,7 @@ class LogDetEngine:
         """Return log-determinants and error bounds. They are exact if factorising is affordable."""
         inside = self.domain.contains(rho)
         count = len(np.unique(rho[inside]))
-        # Eigenvalues that a fit finds at once serve any number of values.
-        is_quick = bool(self.first_plan().panels) or self.factorises(within=60 / max(count, 1))
+        is_quick = self._has_quick_eigenvalues or self.factorises(within=60 / max(count, 1))
         if count <= PANELS * DEGREE // 2 and is_quick:
             values = np.full(rho.shape, -np.inf)
             values[inside] = exact_logdets(self.network, self.exact_method, rho[inside])
@@ -216,11 +218,16 @@ class LogDetEngine:
         )
         return float(value - curve(middle)[0]), float(bound + cumulative_error)
 
+    @property
+    def _has_quick_eigenvalues(self) -> bool:
+        """Whether a fit should take all the eigenvalues, without trying a longer series first."""
+        if self.method == "trace" or self.exact_method != "eigen":
+            return False
+        return self.method == "eigen" or eigenvalue_seconds(self.network) <= _EIGENVALUES_AT_ONCE
+
     def first_plan(self) -> Plan:
-        at_once = self.method == "eigen" or eigenvalue_seconds(self.network) <= _EIGENVALUES_AT_ONCE
-        if at_once and self.method != "trace" and self.exact_method == "eigen":
-            return Plan(panels=range(PANELS), degree=DEGREE)
-        return Plan()
+        at_once = self.method == "eigen" or self.network.n <= DENSE_LIMIT
+        return _ALL_EXACT if at_once and self._has_quick_eigenvalues else Plan()
 
     def whole_plan(self) -> Plan:
         """Return a plan for the whole stable interval, for when rho could lie anywhere."""
@@ -284,6 +291,8 @@ class LogDetEngine:
         if plan.panels:
             done = shift <= share * TOLERANCE[self.exact_method]
             return plan if done else self._more_exact(plan, mass)
+        if self._has_quick_eigenvalues:
+            return _ALL_EXACT
         if self.is_cheap:
             return self._more_exact(plan, mass)
         if shift <= share * self._tolerance(plan):

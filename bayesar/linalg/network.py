@@ -70,7 +70,7 @@ class Network:
     @cached_property
     def similar(self) -> tuple[sparse.csr_array, Array] | None:
         """(A, s) with A symmetric and W = diag(1/s) A diag(s), or None if W has no such form."""
-        return symmetrise(self.W, self.transpose)
+        return symmetrise(self.W, self.W.T.tocsr())  # With this form, few fits need the transpose.
 
     @cached_property
     def spectral_form(self) -> sparse.csr_array:

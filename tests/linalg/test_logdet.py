@@ -165,6 +165,23 @@ def test_models_with_the_same_weights_share_factorisations(monkeypatch):
     assert again == pytest.approx(first)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_likelihood_of_two_way_links_has_one_peak_which_is_found(seed):
+    rng = np.random.default_rng(seed)
+    links = networks.nearest_neighbours(300, 4, rng)
+    links = (links + links.T).sign()
+    data = simulated(links, rng, 0.5)
+    model, grid = bs.SAR("y ~ x", data, links), np.linspace(-0.999, 0.999, 2000)
+    y, W = data.y.to_numpy(), model.W.toarray()
+    X = np.column_stack([np.ones(300), data.x])
+    squares = np.linalg.lstsq(X, y[:, None] - np.outer(W @ y, grid))[1]
+    logdets = np.log(1 - np.outer(grid, np.linalg.eigvals(W).real)).sum(axis=1)
+    heights = logdets - 150 * np.log(squares)
+    assert np.count_nonzero(np.diff(np.diff(heights) > 0)) == 1
+    (found,) = model.estimate().details["maxima"]
+    assert found["rho"] == pytest.approx(grid[heights.argmax()], abs=1e-3)
+
+
 def test_auto_takes_the_series_on_an_expander_and_a_factor_on_a_map():
     rng = np.random.default_rng(0)
     for links, method in [
