@@ -43,7 +43,7 @@ def with_errors(data, W):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 1500])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 2000, 5000])
     parser.add_argument("--out")
     arguments = parser.parse_args()
     publish(

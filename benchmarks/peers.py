@@ -2,7 +2,8 @@
 
 Each fit runs in a new process and is timed from the DataFrame to the result: imports apart,
 compilation included. Samplers keep 4,000 draws, and ESS is ArviZ's least bulk ESS. A QMLE includes
-its standard errors, and is the median of five fits with nothing kept between them.
+its standard errors, and is the median of five fits with nothing kept between them. spreg is given
+its arrays and weights ready made, so the rows marked "model built" time our fit alone beside it.
 """
 
 import argparse
@@ -31,6 +32,8 @@ FORMULAS = {
     "elect80": "log_turnout ~ log_college + log_homeownership + log_income",
     "house": "log_price ~ age + age2 + log_lotsize + rooms + log_area + beds",
 }
+#: A chain with fewer effective samples has not mixed, and its ESS is too uncertain for a ratio.
+LEAST_ESS = 100
 # spData has `house`, which is too large to ship.
 EXPORT_HOUSE = """
 suppressMessages({library(spData); library(sp)}); data(house); h <- as.data.frame(house)
@@ -86,6 +89,12 @@ def our_qmle(name, scratch):
     return median_of_five(
         lambda: (forget_networks(), bs.SAR(FORMULAS[name], data, links).estimate().bse)
     )
+
+
+def our_qmle_alone(name, scratch):
+    data, links = load(name, scratch)
+    models = [(forget_networks(), bs.SAR(FORMULAS[name], data, links))[1] for _ in range(5)]
+    return median_of_five(lambda: models.pop().estimate().bse)
 
 
 def spreg_qmle(name, scratch):
@@ -161,9 +170,9 @@ def main():
         )
     rows = []
 
-    def add(task, name, peer, theirs, ours, target):
+    def add(task, name, peer, theirs, ours):
         ratio = theirs[0] / ours[0] * (1 if np.isnan(ours[1]) else ours[1] / theirs[1])
-        rows.append([task, name, peer, *theirs, *ours, ratio, target])
+        rows.append([task, name, peer, *theirs, *ours, np.nan if theirs[1] < LEAST_ESS else ratio])
         print(rows[-1], flush=True)
 
     with (
@@ -178,23 +187,17 @@ def main():
         subprocess.run(
             ["Rscript", "-e", EXPORT_HOUSE.strip(), *paths("house", scratch)], check=True
         )
-        for cls, peer, target in ((bs.SAR, "spBreg_lag", 15), (bs.SARAR, "spBreg_sac", 100)):
+        for cls, peer in ((bs.SAR, "spBreg_lag"), (bs.SARAR, "spBreg_sac")):
             for name in FORMULAS:
                 ours = run(our_posterior, cls, "direct", name, scratch)
-                add(
-                    f"{cls.__name__}, direct",
-                    name,
-                    peer,
-                    run(in_r, peer, name, scratch),
-                    ours,
-                    target,
-                )
+                add(f"{cls.__name__}, direct", name, peer, run(in_r, peer, name, scratch), ours)
         for name in FORMULAS:
             ours = run(our_qmle, name, scratch)
-            add("SAR, QMLE", name, "lagsarlm", run(in_r, "lagsarlm", name, scratch), ours, 1)
+            add("SAR, QMLE", name, "lagsarlm", run(in_r, "lagsarlm", name, scratch), ours)
             if name != "house":  # There spreg would invert a dense matrix of 5 GB.
-                target = 10 if name == "elect80" else ""
-                add("SAR, QMLE", name, "spreg", run(spreg_qmle, name, scratch), ours, target)
+                theirs, alone = run(spreg_qmle, name, scratch), run(our_qmle_alone, name, scratch)
+                add("SAR, QMLE", name, "spreg", theirs, ours)
+                add("SAR, QMLE, model built", name, "spreg", theirs, alone)
         for cache in ("empty", "warm"):
             results = []
             for k, work in enumerate(
@@ -206,32 +209,17 @@ def main():
                 os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={scratch}/cache{k}"
                 results.append(run(*work))
             theirs, ours = results
-            add(f"SAR, NUTS, {cache} disk cache", "boston", "textbook PyMC", theirs, ours[:2], 3)
-            add(
-                "then a second fit",
-                "boston",
-                "the first fit",
-                (ours[0], np.nan),
-                (ours[2], np.nan),
-                5,
-            )
+            add(f"SAR, NUTS, {cache} disk cache", "boston", "textbook PyMC", theirs, ours[:2])
+            first, second = (ours[0], np.nan), (ours[2], np.nan)
+            add("then a second fit", "boston", "the first fit", first, second)
 
-    columns = [
-        "task",
-        "data",
-        "peer",
-        "its seconds",
-        "its ESS",
-        "our seconds",
-        "our ESS",
-        "ratio",
-        "target",
-    ]
+    columns = ["task", "data", "peer", "its seconds", "its ESS", "our seconds", "our ESS", "ratio"]
     publish(
         "peers",
         "Speed beside the peers",
         __doc__.split("\n\n")[1].strip(),
-        "The ratio is of effective samples a second where there is an ESS, and otherwise of time.",
+        "The ratio is of effective samples a second where there is an ESS, and otherwise of time. "
+        f"It is left out where the peer's chain did not mix, with an ESS under {LEAST_ESS}.",
         pd.DataFrame(rows, columns=columns),
         out=arguments.out,
     )

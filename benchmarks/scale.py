@@ -1,10 +1,12 @@
-"""Time and peak memory up to a million units, each case in a process of its own.
+"""Time and peak memory up to ten million units, each case in a process of its own.
 
 Times are in F: one SuperLU factorisation, in symmetric mode, of I - 0.5 W on the rook lattice of
 the same size, in the same run. They run from the DataFrame to the result, unless a row says not.
+CHOLMOD is not used, even if it is installed.
 """
 
 import argparse
+import sys
 import warnings
 
 import numpy as np
@@ -14,6 +16,7 @@ from scipy.sparse.linalg import splu
 
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
+from bayesar.linalg.parallel import cores
 from bayesar.simulate import networks
 from benchmarks.shared import in_new_process, peak_gigabytes, publish, simulated, timed
 
@@ -23,21 +26,22 @@ NETWORKS = {
     "power law": lambda n, rng: networks.power_law(n, 2.5, rng, least=2),
     "10 nearest": lambda n, rng: networks.nearest_neighbours(n, 10, rng),
 }
-SMALL, LARGE = 100_000, 1_000_000
-# Task, network, units, rho, lam, and the target in F and in GB.
+SMALL, LARGE, LARGEST = 100_000, 1_000_000, 10_000_000
+# Task, network, units, rho and lam.
 CASES = [
-    ("SAR posterior", "rook", SMALL, 0.5, 0, None, None),
-    ("SAR posterior", "rook", LARGE, 0.5, 0, 1, 3),
-    ("QSM, model built", "rook", LARGE, 0.5, 0, 0.2, None),
-    ("QSM with SEs", "rook", LARGE, 0.5, 0, None, None),
-    ("QMLE with SEs", "rook", LARGE, 0.5, 0, None, None),
-    ("SAR posterior", "random, 5 links", LARGE, 0.5, 0, 3, 4),
-    ("SAR posterior", "power law", LARGE, 0.5, 0, 3, 4),
-    ("SAR posterior", "10 nearest", SMALL, 0.5, 0, None, None),
-    ("SAR posterior", "rook", SMALL, 0.95, 0, None, None),
-    ("SAR posterior", "10 nearest", SMALL, 0.95, 0, None, None),
-    ("SARAR root, order 5, with SEs", "rook", LARGE, 0.5, 0.5, 2, 4),
-    ("SARAR posterior", "rook", LARGE, 0.5, 0.5, 3, 4),
+    ("SAR posterior", "rook", SMALL, 0.5, 0),
+    ("SAR posterior", "rook", LARGE, 0.5, 0),
+    ("SAR posterior", "rook", LARGEST, 0.5, 0),
+    ("QSM, model built", "rook", LARGE, 0.5, 0),
+    ("QSM with SEs", "rook", LARGE, 0.5, 0),
+    ("QMLE with SEs", "rook", LARGE, 0.5, 0),
+    ("SAR posterior", "random, 5 links", LARGE, 0.5, 0),
+    ("SAR posterior", "power law", LARGE, 0.5, 0),
+    ("SAR posterior", "10 nearest", SMALL, 0.5, 0),
+    ("SAR posterior", "rook", SMALL, 0.95, 0),
+    ("SAR posterior", "10 nearest", SMALL, 0.95, 0),
+    ("SARAR root, order 5, with SEs", "rook", LARGE, 0.5, 0.5),
+    ("SARAR posterior", "rook", LARGE, 0.5, 0.5),
 ]
 
 
@@ -49,6 +53,7 @@ def factorisation(n):
 
 
 def run(task, network, n, rho, lam):
+    sys.modules["cvxopt"] = None
     rng = np.random.default_rng(0)
     links = NETWORKS[network](n, rng)
     data = simulated(links, rng, rho, lam)
@@ -79,12 +84,14 @@ def main():
     parser.add_argument("--out")
     arguments = parser.parse_args()
     rows = []
-    F = {n: in_new_process(factorisation, n) for n in (SMALL, LARGE)}
-    for task, network, n, rho, lam, in_F, in_GB in CASES:
+    F = {
+        n: np.median([in_new_process(factorisation, n) for _ in range(repeats)])
+        for n, repeats in ((SMALL, 5), (LARGE, 1))
+    }
+    for task, network, n, rho, lam in CASES:
         result = in_new_process(run, task, network, n, rho, lam)
-        target = ", ".join(f"{v} {unit}" for v, unit in ((in_F, "F"), (in_GB, "GB")) if v)
         case = {"task": task, "network": network, "units": f"{n:,}", "rho": rho}
-        rows.append(case | {"F": result["seconds"] / F[n], **result, "target": target})
+        rows.append(case | {"F": result["seconds"] / F.get(n, np.nan), **result})
         print(rows[-1], flush=True)
     table = pd.DataFrame(rows)
     publish(
@@ -93,11 +100,14 @@ def main():
         __doc__.split("\n\n")[1].strip(),
         f"F was {F[SMALL]:.3g} s at {SMALL:,} units and {F[LARGE]:.3g} s at {LARGE:,}. "
         "Posteriors are 4,000 direct draws with their summary. GB is the process's peak, the "
-        "simulation included.",
+        f"simulation included. Cores in use: {cores()}.",
         table,
-        "From the first row to the second, "
-        f"time grows {table.seconds[1] / table.seconds[0]:.1f}-fold "
-        f"and memory {table.GB[1] / table.GB[0]:.1f}-fold (target: 15).",
+        *(
+            f"From {table.units[k]} to {table.units[k + 1]} units, time grows "
+            f"{table.seconds[k + 1] / table.seconds[k]:.1f}-fold and memory "
+            f"{table.GB[k + 1] / table.GB[k]:.1f}-fold."
+            for k in (0, 1)
+        ),
         out=arguments.out,
     )
 
