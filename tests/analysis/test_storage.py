@@ -17,7 +17,7 @@ from tests.cases import FORMULA, ROOT, dataset, model_of
 SAVED = ROOT / "tests/saved"
 FIGURES = {
     f"{name}_{version}": figures
-    for version in (1, 2)
+    for version in (1, 2, 3)
     for name, figures in json.loads((SAVED / f"posteriors_{version}.json").read_text()).items()
 }
 

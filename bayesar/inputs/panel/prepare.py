@@ -112,8 +112,8 @@ def prepare_panel(
         X, labels = np.column_stack([X, before, EachPeriod(W) @ before]), labels + PAST
     _require_identified(X, y, W if spatial else None, labels, layout, design)
 
-    names = (None if own is None else list(places.columns) for own in (coords, lonlat))
-    how = formula, ids, standardize, missing, design.outcome, design.learnt, *names
+    coords, lonlat = (None if own is None else list(places.columns) for own in (coords, lonlat))
+    how = formula, ids, standardize, missing, design.outcome, design.learnt, coords, lonlat
     is_plain = not design.learnt and set(design.columns) - {"Intercept"} == set(variables)
     return Inputs(
         y,

@@ -66,8 +66,8 @@ class PanelRegression(Variant):
             sums = np.sum(layout.by_period(y - y.mean()) * seen, axis=1)
             means = y.mean() + sums / seen.sum(axis=1).clip(1)
             y = np.where(usual.missing, np.repeat(means, seen.shape[1]), y)
-        own = {field.name: getattr(usual, field.name) for field in fields(usual)}
-        return PanelProblem(**own | {"y": y}, layout=layout)
+        own: dict[str, Any] = {field.name: getattr(usual, field.name) for field in fields(usual)}
+        return replace(PanelProblem(**own, layout=layout), y=y)
 
     @property
     def equation(self) -> str:
@@ -128,7 +128,7 @@ class PanelRegression(Variant):
         )
 
     def reported(self, draws: Draws) -> dict[str, Array]:
-        values = {}
+        values = dict[str, Array]()
         for label, own in super().reported(draws).items():
             values |= {label: own} | ({"sigma2_unit": own**2} if label == "sigma_unit" else {})
         return values
