@@ -65,6 +65,7 @@ def sample_nuts(
         cores=request.cores or (None if _gains_from_threads(density) else 1),
         seed=int(request.rng.integers(2**63)),
         target_accept=target_accept,
+        maxdepth=request.max_depth,
         progress_bar=request.progressbar,
         save_warmup=False,
         blocking=False,  # When it blocks, nutpie answers Ctrl-C by returning unfinished chains.

@@ -21,6 +21,8 @@ class Request:
     tune: int
     target_accept: float | None
     cores: int | None
+    #: NUTS doubles a path at most this many times. A sampler may lower it, and a user cannot.
+    max_depth: int = 10
 
     @staticmethod
     def of(
