@@ -3,7 +3,7 @@
 It is the density of the outcome, the measured covariates and any sample of their errors, together.
 The true covariates are integrated out where (h, r) falls into small independent normal vectors:
 along the eigenvectors of A if all units have one error covariance, and by unit if the exposure is
-not spatial. Otherwise they are sampled.
+not spatial. Otherwise they are sampled, or integrated out as `factorised` and `interpolated` do.
 """
 
 from collections.abc import Mapping
@@ -12,10 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesar.draws import Draws, by_label
+from bayesar.draws import Draws
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import LogDetEngine
-from bayesar.linalg.parallel import with_progress
 from bayesar.linalg.spectral import Integrand
 from bayesar.sampling.density import LOG_2PI, Likelihood, SpectralLikelihood
 from bayesar.variants.sarme.exposure import Exposure
@@ -120,19 +119,39 @@ class IntegratedLikelihood(SpectralLikelihood):
         constant = -exposure.lag.n * (measurement.d + 1) * LOG_2PI / 2
         return normal_terms, np.ascontiguousarray(rows), arrays, SharedTerms(exposure), constant
 
-    def __call__(self, parameters: Array) -> tuple[float, Array]:
-        normal_terms, rows, arrays, terms, constant = self._fixed
+    def _sum_over_nodes(self, parameters: Array, residuals: Array) -> tuple[float, Array, Array]:
+        """Call `kernel.normal_terms`. Return the log-density of (h, r), its `out`, and Delta."""
+        normal_terms, _, arrays, terms, constant = self._fixed
         d, sigma, slopes = len(terms.latent), parameters[terms.sigma], parameters[terms.latent]
         kappa = tuple(parameters[terms.kappa].tolist()) or (0.0,) * d
         Psi, Delta, out = terms.Psi(parameters), terms.Delta(parameters), np.zeros((2 * d + 3, d))
-        residuals = rows.dot(self.exposure.weights(parameters[terms.means]).T)
         value = normal_terms(residuals, *arrays, kappa, Psi, Delta, slopes, sigma * sigma, out)
+        return value + constant, out, Delta
+
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        _, rows, _, terms, _ = self._fixed
+        d, sigma = len(terms.latent), parameters[terms.sigma]
+        residuals = rows.dot(self.exposure.weights(parameters[terms.means]).T)
+        value, out, Delta = self._sum_over_nodes(parameters, residuals)
         more, gradient = terms.finish(parameters, Delta, residuals.T.dot(rows), out[:d], out[d:-3])
         gradient[terms.latent] += out[-2]
         gradient[terms.sigma] = 2 * sigma * out[-1, 0]
         if self.exposure.spatial:
             gradient[terms.kappa] = out[-3]
-        return value + more + constant, gradient
+        return value + more, gradient
+
+    def quadratic(self, parameters: Array, weights: Array) -> tuple[float, Array]:
+        """Return what `factorised.Factoriser.quadratic` does, with `exposure_logdet` included."""
+        residuals = self._fixed[1] @ weights.mT
+        gradients = np.concatenate([np.zeros_like(residuals[:1]), residuals])
+        values = [self._sum_over_nodes(parameters, own)[0] for own in gradients]
+        return values[0], -np.tensordot(residuals, gradients[1:], ((1, 2), (1, 2)))
+
+    def exposure_logdet(self, parameters: Array) -> tuple[float, Array]:
+        """Return the part of the value that stands for log|I - kappa A|, and its slopes."""
+        _, _, (nodes, weights, *_), terms, _ = self._fixed
+        eigenvalues = 1 - parameters[terms.kappa, None] * nodes
+        return sum(np.log(eigenvalues).dot(weights).tolist()), (nodes / -eigenvalues).dot(weights)
 
     def integrand(self, draws: Draws) -> Integrand:
         return TrueCovariates(self.exposure, draws).integrand()
@@ -193,15 +212,9 @@ class SampledLikelihood(Likelihood):
         )
         return float(value + more), np.concatenate([gradient, in_w.ravel()])
 
-    def at(self, parameters: Array) -> Array:
-        """Return the value with w integrated out, which takes a factorisation for each row."""
-        parts = self.exposure.parts.values()
-        labels = [*self.exposure.labels, "rho", "sigma", *(k for own in parts for k in own)]
-        values = []
-        for row in with_progress(parameters, "Likelihood"):
-            state = TrueCovariates(self.exposure, by_label(labels, row[None]))
-            w = state.mean_w.T.ravel()
-            values.append(
-                self(np.append(row, w))[0] + (w.size * LOG_2PI - state.log_det_precision) / 2
-            )
-        return np.array(values)
+
+def sampling_seconds(exposure: Exposure) -> float:
+    """Return the nominal time of a default run of NUTS on `SampledLikelihood`."""
+    n, d = exposure.measurement.observed.shape
+    steps = 6000 * max(15, 5 * (n * d) ** 0.25)
+    return steps * (2e-4 + d * (3e-8 * n + 2e-9 * exposure.A.W.nnz))

@@ -43,7 +43,7 @@ class Exposure:
 
     @property
     def is_sampled(self) -> bool:
-        """Whether the true values are sampled, since they cannot be integrated out cheaply."""
+        """Whether the PyMC model samples the true values, since no sum over nodes removes them."""
         return self.spatial and not self.measurement.is_constant
 
     @property
@@ -89,6 +89,11 @@ class Exposure:
             "error_corr": pairs if sample and sample.paired else [],
         }
         return {part: [f"{part}[{term}]" for term in own] for part, own in members.items()}
+
+    @cached_property
+    def all_labels(self) -> list[str]:
+        """The labels of the whole vector of parameters."""
+        return [*self.labels, "rho", "sigma", *(k for own in self.parts.values() for k in own)]
 
     @cached_property
     def positions(self) -> dict[str, slice]:

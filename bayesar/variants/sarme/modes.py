@@ -16,7 +16,7 @@ from bayesar.variants.sarme.density import IntegratedLikelihood
 from bayesar.variants.sarme.exposure import Exposure
 from bayesar.variants.sarme.me_qmle import LatentProblem
 from bayesar.variants.sarme.prior import Correlations
-from bayesar.variants.sarme.transforms import AlongRidges, NonCentredLatents, ToCorrelations
+from bayesar.variants.sarme.transforms import AlongRidges, ToCorrelations
 
 
 def integrated_likelihood(exposure: Exposure) -> IntegratedLikelihood:
@@ -33,22 +33,12 @@ def find_mode(
     guess = first_guess(problem.lag, prior, point, _moment_estimates(problem, exposure))
     correlations = [ToCorrelations(Correlations(b.labels, d), k) for b, k in prior.block_positions]
     density = replace(density, transforms=correlations)
-    if exposure.is_sampled:
-        # The model that gives every unit the mean error has nearly the same posterior.
-        mode = Mode.near(
-            guess, method, replace(density, likelihood=integrated_likelihood(exposure))
-        )
-        transforms = NonCentredLatents.of(exposure, mode), *mode.density.transforms
-        mode = replace(
-            mode, density=replace(density, transforms=transforms, latents=problem.lag.n * d)
-        )
-    else:
-        mode = Mode.near(guess, method, density)
-        if exposure.measurement.priors:
-            # The data may fix only the total variances, so a larger error takes from the others.
-            eye, at = np.eye(len(prior.labels)), exposure.positions
-            ridges = eye[at["error_sd"]] - eye[at["tau"]] - eye[prior.labels.index("sigma")]
-            mode = replace(mode, density=mode.density.preceded_by(AlongRidges.of(mode, ridges)))
+    mode = Mode.near(guess, method, density)
+    if exposure.measurement.priors:
+        # The data may fix only the total variances, so a larger error takes from the others.
+        eye, at = np.eye(len(prior.labels)), exposure.positions
+        ridges = eye[at["error_sd"]] - eye[at["tau"]] - eye[prior.labels.index("sigma")]
+        mode = replace(mode, density=mode.density.preceded_by(AlongRidges.of(mode, ridges)))
     estimated = problem.lag.p + 2
     return replace(
         mode, estimate=np.append(guess.centre[:estimated], mode.laplace.centre[estimated:])

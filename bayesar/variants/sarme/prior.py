@@ -106,12 +106,21 @@ class Correlations:
         rows, columns = np.triu_indices(self.d, 1)
         return rows, columns
 
+    @cached_property
+    def _layout(self) -> tuple[Array, Array]:
+        """The identity, and the linear map from the entries to the rest of the matrix."""
+        spread = np.zeros((len(self.above[0]), self.d, self.d))
+        spread[np.arange(len(spread)), *self.above] = 1
+        return np.eye(self.d), (spread + spread.mT).reshape(len(spread), self.d**2)
+
     def matrix(self, values: Array) -> Array:
-        matrix = np.tile(np.eye(self.d), (*values.shape[:-1], 1, 1))
-        matrix[..., *self.above] = matrix[..., *self.above[::-1]] = values
-        return matrix
+        identity, spread = self._layout
+        return identity + values.dot(spread).reshape(*values.shape[:-1], self.d, self.d)
 
     def __call__(self, values: Array) -> tuple[float, Array]:
+        if self.d == 2:  # This usual case takes a tenth of the time.
+            determinant = 1 - values[0] ** 2
+            return np.log(determinant), values * (-2 / determinant)
         matrix = self.matrix(values)
         return np.log(np.linalg.det(matrix)), 2 * np.linalg.inv(matrix)[self.above]
 

@@ -1,5 +1,6 @@
 """The changes of variables by which NUTS samples SARME. They act on the whole vector."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,8 @@ class ToCorrelations:
     positions: slice
 
     def __call__(self, x: Array) -> tuple[Array, float, Pullback]:
+        if self.block.d == 2:
+            return self._single(x)
         d, above, y = self.block.d, self.block.above, x.copy()
         triangle = np.eye(d)
         triangle.T[above] = x[self.positions]
@@ -47,6 +50,18 @@ class ToCorrelations:
             return gradient
 
         return y, -(d + 1) * np.log(lengths).sum(), pullback
+
+    def _single(self, x: Array) -> tuple[Array, float, Pullback]:
+        """Do the same for one correlation, in Python's floats, which are several times quicker."""
+        j, y = self.positions.start, x.copy()
+        shrink = 1 / math.hypot(1, u := x.item(j))
+        y[j] = u * shrink
+
+        def pullback(gradient: Array) -> Array:
+            gradient[j] = (gradient.item(j) * shrink - 3 * u) * shrink**2
+            return gradient
+
+        return y, -1.5 * math.log1p(u * u), pullback
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from bayesar.draws import Draws, as_vectors, count_of, in_blocks
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.linalg.conjugate import conjugate_gradients
-from bayesar.linalg.factor import sparse_lu
 from bayesar.linalg.spectral import Integrand
 from bayesar.variants.sarme.exposure import Exposure
 
@@ -108,6 +106,20 @@ class TrueCovariates:
         pull = pull - self.slopes * (e / self.values["sigma"])[:, None]
         return times(self.roots.swapaxes(1, 2), pull)
 
+    def normal_equations(self, h: Array, r: Array) -> tuple[Array, Array]:
+        """Return the standardised residuals at w = 0, stacked, and the precision times the mean."""
+        innovations, e = self._forward(h, r)
+        stacked = np.concatenate([innovations.reshape(-1, e.shape[-1]), e])
+        return stacked, self._backward(innovations, e)
+
+    @cached_property
+    def precision_terms(self) -> Array:
+        """The coefficients of I, A and A^2 between the roots, as an array (d, d, power, draw)."""
+        inverse = np.einsum("kap,kbp->abp", self.whitener, self.whitener)
+        kappa, ratios = self.part("kappa"), self.slopes / self.values["sigma"]
+        terms = [-(kappa + kappa[:, None]) * inverse, kappa * kappa[:, None] * inverse]
+        return np.stack([inverse + ratios * ratios[:, None], *terms], axis=2)
+
     def precision_times(self, w: Array) -> Array:
         xi = times(self.roots, w)
         return w + self._backward(*self._forward(xi, -np.sum(xi * self.slopes, axis=1)))
@@ -145,19 +157,6 @@ class TrueCovariates:
         exposure, shift = self.exposure, self.part("shift") - self.exposure.removed_shift[:, None]
         centre = exposure.lag.X[:, exposure.latent, None] - exposure.proxied[..., None] * shift
         return centre - times(self.roots, self.mean_w), times(self.roots, self.deviation(rng))
-
-    @property
-    def log_det_precision(self) -> float:
-        """The log-determinant of w's precision, at the first draw."""
-        n, whitener, A = self.exposure.lag.n, self.whitener[..., 0], self.exposure.A.W
-        eye, d = sparse.eye_array(n), len(whitener)
-        blocks = np.broadcast_to(self.roots[..., 0], (n, d, d))
-        roots = sparse.bsr_array((blocks, np.arange(n), np.arange(n + 1)))
-        filtered = sparse.kron(eye, whitener) - sparse.kron(A, whitener * self.part("kappa")[:, 0])
-        outcome = sparse.kron(eye, self.slopes.T[:1] / self.values["sigma"][0])
-        F = sparse.vstack([filtered, outcome]) @ roots
-        factor = sparse_lu((sparse.eye_array(n * d) + F.T @ F).tocsc())
-        return float(np.log(np.abs(factor.U.diagonal())).sum())
 
 
 def given_measurements_only(exposure: Exposure, draws: Draws) -> TrueCovariates:

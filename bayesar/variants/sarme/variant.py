@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -22,8 +22,8 @@ from bayesar.sampling.samples import Sampler
 from bayesar.variants.base import Estimator, Reader, Variant
 from bayesar.variants.gaussian.qmle import fit_qmle
 from bayesar.variants.gaussian.variant import Gaussian
-from bayesar.variants.sarme.density import SampledLikelihood
 from bayesar.variants.sarme.exposure import Exposure
+from bayesar.variants.sarme.interpolated import InterpolatedLikelihood, MarginalLikelihood
 from bayesar.variants.sarme.me_qmle import (
     LARGE_POSITION_ERRORS,
     LatentProblem,
@@ -35,6 +35,7 @@ from bayesar.variants.sarme.modes import find_mode, integrated_likelihood
 from bayesar.variants.sarme.outcome import outcome_given_measurements
 from bayesar.variants.sarme.prior import error_estimate, with_exposure
 from bayesar.variants.sarme.reading import Homophily, with_latents
+from bayesar.variants.sarme.sampler import ByUnitSampler
 from bayesar.variants.sarme.small_sample import effective_freedom
 from bayesar.variants.sarme.true_covariates import latent_moments
 
@@ -148,7 +149,8 @@ class MeasurementError(Variant):
         method = self.problem.engines["rho"].method
         engine = LogDetEngine(self.exposure.A, "cholesky" if method == "lu" else method)
         engines = self.problem.engines | dict.fromkeys(self.exposure.parts["kappa"], engine)
-        return SampledLikelihood(engines, self.exposure)
+        quick = InterpolatedLikelihood(engines, integrated_likelihood(self.exposure))
+        return MarginalLikelihood(engines, quick)
 
     @property
     def _defaults_inflate_slopes(self) -> bool:
@@ -172,7 +174,16 @@ class MeasurementError(Variant):
 
     @cached_property
     def sampler(self) -> Sampler:
-        return self._as_sar.sampler if self._as_sar else super().sampler
+        if self._as_sar:
+            return self._as_sar.sampler
+        if not self.exposure.is_sampled:
+            return super().sampler
+        return ByUnitSampler(
+            self.prior,
+            lambda: cast(MarginalLikelihood, self.likelihood).quick,
+            self.find_modes,
+            self.posterior_warnings,
+        )
 
     @cached_property
     def _corrected(self) -> Fit | None:
