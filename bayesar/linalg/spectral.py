@@ -243,8 +243,10 @@ class Lanczos:
     def improved(self, integrand: Integrand) -> "Lanczos":
         """Return a copy with more steps or probes, or self if accurate enough or out of budget."""
         truncation, noise = self._shifts(integrand)
-        steps = min(self.steps * 3 // 2, _MOST_STEPS, _MOST_ROWS // self.Z.shape[1])
         seconds = 1e-9 * self.steps * (self._A.nnz + 10 * self.network.n)
+        # Each try starts afresh, so one that is slow and far from enough is followed by a leap.
+        growth = 3 if truncation > 100 * _TARGET and seconds > _CHEAP_SECONDS / _BLOCK else 1.5
+        steps = min(int(self.steps * growth), _MOST_STEPS, _MOST_ROWS // self.Z.shape[1])
         if truncation > _TARGET / 3 and steps > self.steps:
             return replace(self, steps=steps)
         for_target, for_tolerance = (
@@ -255,7 +257,11 @@ class Lanczos:
         )
         # A few probes overstate their own noise, so approach the number in stages.
         probes = int(min(wanted, 8 * self.probes, _MOST_PROBES)) // _BLOCK * _BLOCK
-        return replace(self, probes=probes) if probes > 1.3 * self.probes else self
+        if probes <= 1.3 * self.probes:
+            return self
+        better = replace(self, probes=probes)
+        vars(better)["_block_rules"] = self._block_rules  # They do not depend on the probes.
+        return better
 
 
 Spectral = Eigen | Lanczos
