@@ -275,9 +275,9 @@ class InterpolatedLikelihood(Likelihood):
     def refined(self, draws: Draws) -> Self:
         """Fit the correction until these draws lie among its points, or else give it up."""
         rows, correction = as_vectors(self.simple.exposure.all_labels, draws), self.correction
-        if correction and correction.is_final:
-            return self
         if correction and correction.error < _TOO_POOR and correction.region.covers(rows):
+            if correction.is_final:
+                return self
             return replace(self, correction=correction.bounded(rows, is_final=True))
         if self.fits == _MOST_FITS:
             return replace(self, correction=None) if correction else self
