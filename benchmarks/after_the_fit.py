@@ -141,16 +141,16 @@ def main():
             "after_the_fit",
             "Impacts, comparison, prediction and prior studies",
             f"A study of 50 priors on boston, impacts included, takes {prior_study():.2g} times "
-            "one run of spatialreg's `spBreg_lag` (target 3). Each has 4,000 draws.",
+            "one run of spatialreg's `spBreg_lag`. Each has 4,000 draws.",
             f"LOO on 100,000 units and 4,000 draws takes {seconds:.0f} s, in a new process that "
-            f"peaks at {peak:.2g} GB (target 4).",
-            "The time of impacts over that of the fit, on a million units (target 0.5):",
+            f"peaks at {peak:.2g} GB.",
+            "The time of impacts over that of the fit, on a million units:",
             pd.DataFrame([in_new_process(impacts, network) for network in ("rook", "random")]),
             "How often the true one of three weight matrices (rook, queen, a window of 24) is "
             f"ranked first, in percent of {sets} data sets of 225 units:",
             pd.DataFrame([right_weights(rho, sets) for rho in (0.3, 0.6)]),
             f"Coverage of predictive 95% intervals, in percent, over {sets} data sets of 400 "
-            "units with sigma = 1 (target 93 to 97). The fit sees only the observed units' links.",
+            "units with sigma = 1. The fit sees only the observed units' links.",
             pd.DataFrame(
                 [coverage(*design, share, sets) for share in (0.1, 0.3) for design in designs]
             ),
