@@ -8,12 +8,14 @@ import pandas as pd
 import bayesar as bs
 from bayesar.linalg.network import forget_networks
 from benchmarks.sarg_tables import NETWORKS, paper_data
+from benchmarks.scale import NETWORKS as AT_SCALE
+from benchmarks.scale import factorisation
 from benchmarks.shared import REAL_DATA, health, in_new_process, peak_gigabytes, publish, timed
 
 
 def paper_model(n, network="random", **keywords):
     rng = np.random.default_rng(0)
-    links = NETWORKS[network](n, rng)
+    links = (NETWORKS | AT_SCALE)[network](n, rng)
     data = paper_data(links, rng)
     forget_networks()
     return lambda: bs.SARg("y ~ x", data, links, degree=4, **keywords)
@@ -68,9 +70,10 @@ def main():
     healthy, agreed = pd.DataFrame(mixing()), pd.DataFrame(agreement())
     print(healthy, agreed, flush=True)
     estimates = pd.DataFrame(map(qmle, NETWORKS))
-    cases = [(1500, "random"), (100_000, "random")]
+    cases = [(1500, "random"), (10**6, "rook"), (10**6, "random, 5 links")]
     scale = pd.DataFrame([in_new_process(posterior, *case) for case in cases])
-    scale.insert(3, "time / first", scale.seconds / scale.seconds[0])
+    F = in_new_process(factorisation, 10**6)
+    scale.insert(3, "F", (scale.seconds / F).where(scale.units == 10**6))
     publish(
         "sarg_speed",
         "SARg: mixing, agreement and speed",
@@ -79,10 +82,10 @@ def main():
         "Posterior means at n = 3,000 by eigenvalues and by Lanczos quadrature, 20,000 draws each:",
         agreed,
         "The QMLE with sandwich standard errors at n = 1,500, from the DataFrame, over one dense "
-        "symmetric eigendecomposition (the median of three; target 5):",
+        "symmetric eigendecomposition (the median of three):",
         estimates,
-        "The posterior, each in a new process, imports and compilation "
-        "included (targets: 5 times the first, and 2 GB):",
+        "The posterior from the DataFrame, each in a new process. F is as in [time and memory at "
+        f"scale](scale.md), and was {F:.3g} s. GB is the process's peak, the simulation included:",
         scale,
         out=arguments.out,
     )
