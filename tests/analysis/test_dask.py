@@ -3,12 +3,14 @@
 import json
 import os
 import signal
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 
+import bayesar as bs
 from bayesar.analysis import runner
 from tests.cases import FORMULA
 from tests.cli_cases import gal, printed, refusal, run, table
@@ -53,6 +55,18 @@ def counts(folder, prefix):
 def test_the_data_reach_each_worker_once(client, tmp_path):
     runner.run(Recorded(tmp_path), {str(k): k for k in range(12)}, client, None)
     assert list(counts(tmp_path, "received").values()) == [1, 1]
+
+
+def test_both_workers_fit_a_study_that_is_sampled_by_nuts(client):
+    model = bs.SARg("CRIME ~ INC + HOVAL", *bs.datasets.columbus(), degree=1)
+    grid = bs.prior_grid({"rho": "Normal({mu}, 0.3)"}, mu=[0, 0.2, 0.4, 0.6])
+    with get_task_stream(client) as stream, warnings.catch_warnings(action="ignore"):
+        study = model.prior_study(
+            grid, executor=client, sampler="nuts", draws=100, chains=1, tune=100
+        )
+    assert set(study.table.sampler) == {"nuts"}
+    fits = [task["worker"] for task in stream.data if "attempt" in str(task["key"])]
+    assert (len(fits), len(set(fits))) == (4, 2)
 
 
 def test_the_command_gives_the_same_study_on_a_scheduler(client, tmp_path):
