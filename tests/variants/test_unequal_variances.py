@@ -117,12 +117,13 @@ def test_the_posterior_matches_quadrature(variance, sampler):
         np.linspace(-0.2, 0.95, 200),
         np.linspace(-0.2, 1.1, 99) if variance else np.zeros(1),
     )
-    heights = np.empty((len(rho), len(delta)))
+    heights, variances = np.empty((2, len(rho), len(delta)))
     for j, value in enumerate(delta):
         d = (np.sqrt(DATA.w) * np.exp(-value * (DATA.z - DATA.z.mean()))).to_numpy()[:, None]
         Q, U = np.linalg.qr(d * X)
         outcomes = d * (DATA.y.to_numpy()[:, None] - np.outer(W @ DATA.y, rho))
         squares = np.sum((outcomes - Q @ (Q.T @ outcomes)) ** 2, axis=0)
+        variances[:, j] = squares / (n - 4)  # The mean of sigma2 given rho and delta.
         heights[:, j] = -(n - 2) / 2 * np.log(squares) - np.linalg.slogdet(U)[1] - 2 * value**2
     logdets = np.array([np.linalg.slogdet(np.eye(n) - value * W)[1] for value in rho])
     mass, expected = special.softmax(heights + logdets[:, None]), {}
@@ -132,7 +133,8 @@ def test_the_posterior_matches_quadrature(variance, sampler):
     ):
         if len(x) > 1:
             expected[label] = {"mean": weights @ x, "sd": np.sqrt(weights @ (x - weights @ x) ** 2)}
-    assert_moments(post, expected)
+    mean, square = np.sum(mass * variances), np.sum(mass * variances**2) * (n - 4) / (n - 6)
+    assert_moments(post, expected | {"sigma2": {"mean": mean, "sd": np.sqrt(square - mean**2)}})
 
 
 @pytest.mark.parametrize("variance", [None, "z"])
