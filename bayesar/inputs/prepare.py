@@ -262,7 +262,8 @@ def units_of(frame: pd.DataFrame, ids: str | None) -> pd.Index:
     if units.hasnans:
         rows = listing(frame.index[units.isna()])
         raise InputError(f"The id column {ids!r} is missing in rows {rows}. Give each unit an id.")
-    require_unique(units, f"the column {ids!r}")
+    advice = " If the rows are periods, pass panel= (--panel in the command)."
+    require_unique(units, f"the column {ids!r}", advice)
     return units
 
 

@@ -1,6 +1,6 @@
 """LOO, the evidence, and models ranked by either or by an information criterion."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
 from typing import Any
 
@@ -35,12 +35,23 @@ _LEAST_CHANGE = 1.0
 def _unreliable(loo: Loo, units: pd.Index, subject: str) -> int:
     if (high := np.flatnonzero(loo.pareto_k > loo.good_k)).size:
         high = high[np.argsort(-loo.pareto_k[high])]
+        in_panel = isinstance(units, pd.MultiIndex)
         warn(
-            f"LOO is unreliable for {len(high):,} of the {len(units):,} units of {subject} "
-            f"({listing(units[high])}): their Pareto k is over {loo.good_k:.2f}, and up to "
-            f"{loo.pareto_k.max():.2f}. They sway the fit, so look at them. family='t' may suit."
+            f"LOO is unreliable for {len(high):,} of the {len(units):,} "
+            f"{'rows' if in_panel else 'units'} of {subject} ({listing(units[high])}): their "
+            f"Pareto k is over {loo.good_k:.2f}, and up to {loo.pareto_k.max():.2f}. They sway "
+            "the fit, so look at them." + " family='t' may suit." * (not in_panel)
         )
     return len(high)
+
+
+def describe_the_same_contrasts(estimates: Iterable[Any]) -> bool:
+    """Whether the estimates remove the same fixed effects, so that their likelihoods compare."""
+    kinds = {
+        (tuple(e.model.variant.other_data[1]), e.details.get("likelihood") == "direct")
+        for e in estimates
+    }
+    return len(kinds) < 2
 
 
 def loo_for_arviz(sampled: SampledModel) -> Any:
@@ -109,11 +120,7 @@ def by_criterion(estimates: Mapping[str, Any], by: str) -> pd.DataFrame:
                 f"{found.method!r}, is not that. Use 'qmle' or 'ols' where the model has one, or "
                 "compare posteriors."
             )
-    kinds = {
-        (tuple(e.model.variant.other_data[1]), e.details.get("likelihood") == "direct")
-        for e in estimates.values()
-    }
-    if len(kinds) > 1:
+    if not describe_the_same_contrasts(estimates.values()):
         raise InputError(
             "Panels with different fixed effects, or different likelihood=, have likelihoods of "
             "different data. Compare their posteriors by LOO."

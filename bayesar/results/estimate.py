@@ -348,6 +348,7 @@ def estimate(
             k for k, fit in estimators.items() if "robust" in inspect.signature(fit).parameters
         ]
         way_out = f"Use the method {' or '.join(map(repr, robust))}." if robust else "Leave it out."
+        way_out = "For a panel, pass cov='cluster'." if variant.inputs.layout else way_out
         raise InputError(f"The method {method!r} has no option 'robust' in this model. {way_out}")
     for option in options.keys() - accepted:
         raise unknown(f"{method} option", option, {*accepted, "seed"})

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesar.analysis.impacts import EFFECTS, Impacts
 from bayesar.draws import Draws, as_vectors, by_label, subset
-from bayesar.errors import InputError, listing, unknown
+from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.variables import Change, changes_by_variable
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import WeightedPoints
@@ -22,6 +22,10 @@ _BY_VARIABLE = (
 _SHORT_RUN = (
     "The direct, indirect and total impacts are those within the period. The long-run ones are the "
     "limits of those of a change that lasts."
+)
+_NO_MOMENTS = (
+    "The posterior reaches the edge of stability, where long-run impacts are infinite. So their "
+    "means and SDs change with the seed and should not be reported. Report their intervals."
 )
 _NO_LONG_RUN = (
     "These are the impacts within the period. The process is not stable, so it has no long run."
@@ -75,7 +79,7 @@ def impact_draws(
     return (
         _with_long_run(index),
         both.reshape(-1, len(usable)),
-        [*notes, *more, f"{_SHORT_RUN} {given}"],
+        [*notes, *more, f"{_SHORT_RUN} {given}", *[_NO_MOMENTS] * (not usable.all())],
     )
 
 
@@ -113,6 +117,8 @@ def posterior_impacts(
     model: Any, variant: Variant, draws: Draws, alpha: float, by: str = "term"
 ) -> pd.DataFrame:
     index, values, notes = impact_draws(variant, draws, by)
+    if _NO_MOMENTS in notes:
+        warn(_NO_MOMENTS)
     title = f"Impacts in {model!r}; {100 * (1 - alpha):g}% intervals."
     return noted(spread(values, index, alpha), [title, *notes])
 

@@ -112,7 +112,7 @@ def panel_tests(variant: PanelRegression) -> tuple[Mapping[str, Statistic | None
         raise InputError("The LM tests need every outcome. Fit SAR or SEM, and read its test lr.")
     if layout.is_random:
         tests["hausman"] = specification.hausman(data)
-        notes.append("hausman sets random effects against fixed ones.")
+        notes += ["hausman sets random effects against fixed ones."] * bool(tests["hausman"])
     return tests, [
         *notes,
         "The tests assume errors of equal variance that are independent over time.",

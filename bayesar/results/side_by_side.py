@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesar.errors import InputError, unknown, warn, whole_number
 from bayesar.report.markup import TextTable
+from bayesar.results.comparison import describe_the_same_contrasts
 from bayesar.results.estimate import Estimate
 from bayesar.results.posterior import Posterior
 from bayesar.results.tables import tail
@@ -122,11 +123,15 @@ def table(
     shown = [k for k in _STATISTICS if any(k in own for own in statistics) and names.of(k)]
     if len({own["Outcome"] for own in statistics}) == 1:
         shown = [k for k in shown if k != "Outcome"]
+    note = cells.note(fits, alpha)
+    maxima = [fit for fit, own in zip(fits, statistics, strict=True) if "AIC" in own]
+    if {"Log-likelihood", "AIC"} & set(shown) and not describe_the_same_contrasts(maxima):
+        note += " Log-likelihoods and AICs compare only among fits with the same fixed effects."
     blocks.append([[names.of(k) or "", *(own.get(k, "") for own in statistics)] for k in shown])
     for name in names.given.keys() - names.known:
         raise unknown("label to rename", name, sorted(names.known))
     header, title = ["", *map(str, results)], None if caption is None else str(caption)
-    return Table(TextTable(header, [b for b in blocks if b], cells.note(fits, alpha), title))
+    return Table(TextTable(header, [b for b in blocks if b], note, title))
 
 
 @dataclass(frozen=True)

@@ -31,8 +31,8 @@ _LEAST_SHIFT = 1.0
 _SE_RATIO, _LOOSER_RATIO, _LOOSER_LEVEL = 3.0, 1.5, 0.05
 _MOST_SHOWN = 3
 
-#: Returns the spatial parameters and then the coefficients, and their standard errors.
-_Fitter = Callable[[Variant], tuple[Array, Array]]
+#: Returns the `value` and the `se` of the spatial parameters and the coefficients, by label.
+_Fitter = Callable[[Variant], pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,7 @@ class _Comparison:
 
     @staticmethod
     def of(fit: _Fitter, *variants: Variant) -> "_Comparison":
-        labels = ([*own.problem.engines, *own.inputs.labels] for own in variants)
-        pairs = zip(map(fit, variants), labels, strict=True)
-        without, added = (pd.DataFrame(np.transpose(v), k, ["value", "se"]) for v, k in pairs)
+        without, added = map(fit, variants)
         return _Comparison(without, added, variants[0].problem.n_observed)
 
     @property
@@ -111,14 +109,23 @@ def row_sum_warnings(variant: Variant) -> list[str]:
     ]
 
 
-def _own_fit(variant: Variant) -> tuple[Array, Array]:
+def _as_table(variant: Variant, values: Array, errors: Array) -> pd.DataFrame:
+    labels = [*variant.problem.engines, *variant.inputs.labels]
+    return pd.DataFrame({"value": values, "se": errors}, labels)
+
+
+def _own_fit(variant: Variant) -> pd.DataFrame:
     spatial = tuple(variant.problem.engines)
     fit = next(iter(variant.estimators(spatial).values()))(variant.estimator_data)
     values = np.append(fit.point.spatial(spatial), fit.point.beta)
-    return values, np.sqrt(np.abs(np.diag(fit.covariance()[0])[: len(values)]))
+    covariance = fit.covariance()[0][: len(values), : len(values)]
+    table = _as_table(variant, values, np.sqrt(np.abs(np.diag(covariance))))
+    if (lags := table.index.isin(["rho", "eta"])).sum() == 2:  # Their sum is what is held.
+        table.loc["rho + eta"] = values[lags].sum(), abs(lags @ covariance @ lags) ** 0.5
+    return table
 
 
-def _rough_fit(variant: Variant) -> tuple[Array, Array]:
+def _rough_fit(variant: Variant) -> pd.DataFrame:
     problem = variant.problem if variant.problem.engines else variant.problem.observed_rows
     curves = {name: own.curve(own.first_plan()) for name, own in problem.engines.items()}
     likelihood = ConcentratedLikelihood(problem, curves)
@@ -134,4 +141,5 @@ def _rough_fit(variant: Variant) -> tuple[Array, Array]:
     spatial, inverse = likelihood.spread(best), np.linalg.inv(R[:-2, :-2])
     through_rho = inverse @ R[:-2, -2] * spatial[:1].sum()
     errors = np.hypot(point.sigma * np.linalg.norm(inverse, axis=1), through_rho)
-    return np.append(point.spatial(problem.engines), point.beta), np.append(spatial, errors)
+    values = np.append(point.spatial(problem.engines), point.beta)
+    return _as_table(variant, values, np.append(spatial, errors))

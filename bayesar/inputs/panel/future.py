@@ -10,7 +10,7 @@ from bayesar.errors import InputError, listing, unknown
 from bayesar.inputs.formula import build, parse
 from bayesar.inputs.formula_trust import require_harmless
 from bayesar.inputs.panel.layout import PanelLayout
-from bayesar.inputs.panel.periods import as_periods, in_order, require_consecutive
+from bayesar.inputs.panel.periods import as_periods, in_order, order_is_known, require_consecutive
 from bayesar.inputs.panel.prepare import covariates, row_sums_of
 from bayesar.inputs.panel.rows import long_frame, rows_by_place
 from bayesar.inputs.prepare import Inputs, complete_rows
@@ -92,14 +92,24 @@ def _later_periods(fitted: PanelLayout, column: pd.Series) -> pd.Index:
         raise InputError(
             f"The periods in {column.name!r} must be of the fit's kind, like {last!r}."
         )
-    later = given[order.get_indexer(given) > order.get_loc(last)]
+    is_later = order.get_indexer(given) > order.get_loc(last)
+    if not (isinstance(column.dtype, pd.CategoricalDtype) or order_is_known(order)):
+        is_later = ~given.isin(fitted.periods)
+    later = given[is_later]
     if later.empty:
         raise InputError(
             f"The table has no period after {last}, the fit's last. Add rows for the periods to "
             "predict, with their covariates."
         )
     if fitted.panel.dynamic or fitted.fixes_periods:
-        require_consecutive(fitted.periods[-2:].append(later).rename(column.name), column)
+        subject = "Predicting a dynamic panel, or one with period effects,"
+        known = fitted.periods if len(fitted.periods) > 1 else order[: order.get_loc(last) + 1]
+        if len(known) < 2:
+            raise InputError(
+                f"{subject} needs the spacing of the periods. Include the rows of the period "
+                f"before {last} in the table."
+            )
+        require_consecutive(known[-2:].append(later).rename(column.name), column, subject, True)
     return later
 
 
@@ -111,9 +121,10 @@ def _require_the_fits_weights(old: Inputs, weights: dict[str, Any]) -> None:
         if source is None or is_rule(source):
             continue
         keep = np.ones(len(units), bool)
-        given = aligned_weights(source, name, units, reading.ids, keep, reading.standardize, None)[
-            0
-        ]
-        own = old.weights.get(name, old.weights["W"])
+        own, how = old.weights.get(name, old.weights["W"]), reading.standardize
+        try:
+            given = aligned_weights(source, name, units, reading.ids, keep, how, None)[0]
+        except InputError:  # They may have units that the fit dropped.
+            given = 0 * own
         if abs(given - own).max() > 1e-9 * abs(own).max():
             raise InputError(f"A panel predicts with the weights of its fit. Leave out {name}.")

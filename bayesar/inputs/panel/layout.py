@@ -90,6 +90,10 @@ class PanelLayout:
         return self.panel.effects in ("time", "both")
 
     @property
+    def has_fixed_effects(self) -> bool:
+        return self.fixes_units or self.fixes_periods
+
+    @property
     def is_random(self) -> bool:
         return self.panel.effects == "random"
 
@@ -108,6 +112,22 @@ class PanelLayout:
         for axis in [1] * self.fixes_units + [0] * self.fixes_periods:
             table = table - table.mean(axis=axis, keepdims=True)
         return table.reshape(V.shape)
+
+    def demeaned_among(self, V: Array, observed: Array) -> Array:
+        """Return the observed rows of a matrix, less their regression on the fixed effects."""
+        if observed.all():
+            return self.demeaned(V)
+        seen = self.by_period(observed).astype(float)
+        shares = self.fixes_units * seen / seen.sum(axis=1, keepdims=True).clip(1)
+
+        def within(table: Array) -> Array:
+            return seen[..., None] * (table - np.sum(shares[..., None] * table, 1, keepdims=True))
+
+        table = within(self.by_period(V))
+        if self.fixes_periods:
+            inverse = np.linalg.pinv(np.diag(seen.sum(axis=0)) - seen.T @ shares, 1e-10)
+            table = table - within((inverse @ table.sum(axis=0))[None])
+        return table.reshape(V.shape)[observed]
 
 
 @dataclass(frozen=True)

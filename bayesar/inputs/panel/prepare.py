@@ -11,13 +11,13 @@ from scipy import sparse
 from bayesar.errors import InputError, listing, warn
 from bayesar.inputs.durbin import durbin_columns
 from bayesar.inputs.formula import Design, build, names_on_the_left, parse, terms_by_variable
-from bayesar.inputs.identification import require_full_rank
 from bayesar.inputs.limits import require_within
+from bayesar.inputs.panel.identification import dummy_warnings, require_identified
 from bayesar.inputs.panel.layout import EachPeriod, Panel, PanelLayout
 from bayesar.inputs.panel.periods import as_periods, in_order, require_consecutive
 from bayesar.inputs.panel.rows import long_frame, rows_by_place
 from bayesar.inputs.prepare import Inputs, Reading, check_keywords, complete_rows
-from bayesar.inputs.row_sums import LABEL, lacks_row_sums, with_row_sums
+from bayesar.inputs.row_sums import lacks_row_sums, with_row_sums
 from bayesar.inputs.terms import warn_of_a_lost_power
 from bayesar.inputs.weights.align import DROPPING_BIASES, aligned_weights
 from bayesar.inputs.weights.ids import rows_of
@@ -59,7 +59,9 @@ def prepare_panel(
     first, variables = frame.iloc[rows[:, 0]], terms_by_variable(parsed, used, frame.columns)
     places = places_of(first, coords, lonlat)
     table = _by_unit_and_period(frame[used], rows, names_on_the_left(formula, frame.columns), panel)
-    required = table[list(variables)] if missing == "integrate" else table
+    # A dynamic panel's missing outcomes have a message of their own.
+    skips_outcome = missing == "integrate" or (panel.dynamic and missing != "drop")
+    required = table[list(variables)] if skips_outcome else table
     complete = complete_rows(required, layout.rows, missing)
     keep, all_units = layout.by_period(complete).all(axis=1), layout.units
     keep &= complete_rows(first[list(columns_needed(weights.values(), places))], all_units, missing)
@@ -110,7 +112,10 @@ def prepare_panel(
         start = build(design.recipe, initial, layout.units, frame.columns).y
         before = np.column_stack([start, layout.by_period(y)[:, :-1]]).ravel()
         X, labels = np.column_stack([X, before, EachPeriod(W) @ before]), labels + PAST
-    _require_identified(X, y, W if spatial else None, labels, layout, design)
+    require_identified(X, y, W if spatial else None, labels, layout, design)
+    for warning in dummy_warnings(X, layout, bool(spatial)):
+        notes.append(warning)
+        warn(warning)
 
     coords, lonlat = (None if own is None else list(places.columns) for own in (coords, lonlat))
     how = formula, ids, standardize, missing, design.outcome, design.learnt, coords, lonlat
@@ -146,7 +151,7 @@ def _laid_out(frame: pd.DataFrame, ids: Any, panel: Panel) -> tuple[PanelLayout,
         )
     rows = rows_by_place(unit, layout.periods.get_indexer(column), layout.units, layout.periods)
     if panel.dynamic:
-        require_consecutive(layout.periods, column)
+        require_consecutive(layout.periods, column, "A dynamic panel")
     return layout, rows
 
 
@@ -202,7 +207,7 @@ def covariates(
     design: Design, layout: PanelLayout, W: sparse.csr_array, lagged: Sequence[str]
 ) -> tuple[Array, list[str]]:
     """Return X with its Durbin terms, and its labels. Fixed effects take the intercept's place."""
-    fixed = layout.fixes_units or layout.fixes_periods
+    fixed = layout.has_fixed_effects
     kept = [j for j in range(len(design.columns)) if not (fixed and j == design.intercept)]
     lags = EachPeriod(W) @ design.X[:, list(map(design.columns.index, lagged))]
     labels = [f"beta[{design.columns[j]}]" for j in kept] + [f"gamma[{name}]" for name in lagged]
@@ -219,49 +224,3 @@ def row_sums_matter(X: Array, W: sparse.csr_array, layout: PanelLayout) -> bool:
         return False
     X = np.column_stack([X, np.ones(len(X))]) if layout.fixes_periods else X
     return lacks_row_sums(X, row_sums_of(W, layout), None, np.ones(len(X), bool))
-
-
-def _require_identified(
-    X: Array,
-    y: Array,
-    W: sparse.csr_array | None,
-    labels: list[str],
-    layout: PanelLayout,
-    design: Design,
-) -> None:
-    missing = np.isnan(y)
-    count = (len(layout.units) - layout.fixes_periods) * layout.copies - missing.sum()
-    if count < len(labels) + 4:
-        raise InputError(
-            f"The effects leave {count} observations for {len(labels)} coefficients and the other "
-            "parameters. Use more units or periods, or fewer terms."
-        )
-    y = np.where(missing, np.random.default_rng(0).normal(np.nanmean(y), np.nanstd(y), len(y)), y)
-    Z = np.column_stack([X, y if W is None else EachPeriod(W) @ y, y])
-    left, words = (
-        layout.demeaned(Z),
-        {"psi": "the last outcome", "eta": "the neighbours' last outcome"},
-    )
-    names = [
-        words.get(k) or ("the lag of " * k.startswith("gamma") + k[:-1].split("[", 1)[1])
-        for k in labels
-    ]
-    absorbed = np.linalg.norm(left, axis=0) <= 1e-12 * np.linalg.norm(Z, axis=0)
-    if (layout.fixes_units or layout.fixes_periods) and (absorbed[:-2].any() or absorbed[-1]):
-        name = [*names, design.outcome][int(np.delete(absorbed, -2).argmax())]
-        how = {
-            "unit": "does not change within any unit",
-            "time": "is the same for all the units in each period",
-            "both": "is a value for each unit plus a value for each period",
-        }[layout.panel.effects]
-        way_out = "Remove it from the formula" if LABEL[5:-1] != name else "Leave out row_sums=True"
-        raise InputError(
-            f"{name!r} {how}, so effects={layout.panel.effects!r} absorbs it. {way_out}, or use "
-            "effects='random'."
-        )
-    own = replace(design, columns=[name for name in names if not name.startswith("the lag of ")])
-    try:
-        require_full_rank(left[:, :-2], left[:, -1], None if W is None else left[:, -2], own, names)
-    except InputError as error:
-        fixed = layout.fixes_units or layout.fixes_periods
-        raise InputError(f"{error}{' That is so once the effects are removed.' * fixed}") from None

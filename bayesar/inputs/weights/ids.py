@@ -13,11 +13,11 @@ def canonical(ids: pd.Index) -> pd.Index:
     return text.str.replace(r"^0*(\d+?)(\.0*)?$", r"\1", regex=True)
 
 
-def require_unique(ids: pd.Index, where: str) -> None:
+def require_unique(ids: pd.Index, where: str, advice: str = "") -> None:
     if ids.has_duplicates:
         raise InputError(
             f"There are repeated ids in {where}: {listing(ids[ids.duplicated()].unique())}. "
-            "Give each unit one row and an id of its own."
+            f"Give each unit one row and an id of its own.{advice}"
         )
 
 

@@ -76,8 +76,8 @@ class Maximum:
                 if here > _FURTHEST:
                     raise InputError(
                         "The bias-adjusted likelihood has no maximum near these data: the outcome "
-                        "is too persistent for so few periods. Model its changes, or add periods, "
-                        "period effects or a covariate that matters."
+                        "is too persistent for the periods given. Model its changes, or add "
+                        "periods, period effects or a covariate that matters."
                     )
                 lengths = lengths[np.abs(there - here) < _LONGEST_STEP]
             for length in lengths:

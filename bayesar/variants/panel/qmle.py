@@ -100,8 +100,7 @@ def _checked(problem: PanelProblem, cov: str, likelihood: str) -> bool:
     ):
         if not isinstance(value, str) or value not in choices:
             raise unknown(f"{name} for a panel", value, choices)
-    is_fixed = layout.fixes_units or layout.fixes_periods
-    if likelihood == "direct" and not (is_fixed and problem.missing is None):
+    if likelihood == "direct" and not (layout.has_fixed_effects and problem.missing is None):
         raise InputError(
             "likelihood='direct' is for fixed effects with no missing outcomes. Leave it out."
         )
@@ -118,7 +117,7 @@ def weak_maximum_warnings(best: Maximum) -> list[str]:
     if not best.likelihood.adjustment or best.trough[1] > _LEAST_FALL:
         return []
     return [
-        "The outcome is too persistent for so few periods: beyond its local maximum, the "
+        "The outcome is too persistent for the periods given: beyond its local maximum, the "
         f"bias-adjusted likelihood falls by only {best.trough[1]:.1f} before it rises again. The "
         "intervals of psi and eta may miss, and a posterior is cut off there. Model the outcome's "
         "changes, or add periods."

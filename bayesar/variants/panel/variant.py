@@ -138,7 +138,21 @@ class PanelRegression(Variant):
         if (long_run := self.long_run(samples.pooled)) is None:
             return samples
         note = f"The posterior probability that the process is stable is {long_run[1].mean():.3f}."
-        return replace(samples, notes=[*samples.notes, note])
+        faults = [*self._faults_at_the_cut(samples.pooled), *samples.faults]
+        return replace(samples, notes=[*samples.notes, note], faults=faults)
+
+    def _faults_at_the_cut(self, draws: Draws) -> list[tuple[str, str]]:
+        if (adjustment := self.likelihood.adjustment) is None:
+            return []
+        psi = draws["psi"]
+        reach = adjustment.reach(np.column_stack([draws.get("rho", 0 * psi), psi, draws["eta"]]))
+        if adjustment.furthest - reach.mean() > 1.5 * reach.std():
+            return []
+        fault = (
+            "the draws pile up where the bias-adjusted likelihood is cut off, since the outcome is "
+            "very persistent or the priors make it seem so"
+        )
+        return [(fault, "wider priors, or a model of the outcome's changes")]
 
     def long_run(self, draws: Draws) -> tuple[dict[str, Array], Array] | None:
         if not self.problem.layout.panel.dynamic:
