@@ -14,7 +14,7 @@ from bayesar.api.sarme import SARME
 from bayesar.api.stream import Stream
 from bayesar.backend.logdet import LogDet
 from bayesar.errors import BayesarWarning, InputError
-from bayesar.inputs.panel.layout import Panel
+from bayesar.inputs.panel_layout import Panel
 from bayesar.inputs.weights.reading import read_gwt
 from bayesar.results.posterior import compare
 from bayesar.results.prior_study import prior_grid

@@ -209,7 +209,7 @@ FAMILIES = {
     ],
     "sarme": [
         ("SARME, a prior on the error, integrated", partial(latent, False), "auto"),
-        ("SARME, errors by unit, sampled", partial(latent, True), "auto"),
+        ("SARME, errors by unit", partial(latent, True), "auto"),
     ],
 }
 

@@ -11,7 +11,7 @@ from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.analysis.variance_columns import variance_columns
 from bayesar.draws import count_of, in_blocks
 from bayesar.estimation.problem import Problem
-from bayesar.inputs.panel.layout import EachPeriod
+from bayesar.inputs.panel_layout import EachPeriod
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 from bayesar.linalg.qr import independent_columns, r_factor

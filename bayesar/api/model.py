@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayesar.errors import InputError, fixed_seed, random_generator, unknown, warn, whole_number
-from bayesar.inputs.panel.layout import Panel
 from bayesar.inputs.panel.prepare import prepare_panel
+from bayesar.inputs.panel_layout import Panel
 from bayesar.inputs.prepare import Inputs, prepare
 from bayesar.linalg import Array
 from bayesar.linalg.parallel import one_blas_thread, progress

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import bayesar as bs
-from bayesar.inputs.panel.layout import EFFECTS
+from bayesar.inputs.panel_layout import EFFECTS
 from bayesar.inputs.prepare import MISSING
 from bayesar.linalg.domain import INTERVALS
 from bayesar.linalg.logdet import METHODS

@@ -14,7 +14,7 @@ from bayesar.inputs.endogeneity import Endogeneity, InstrumentsGiven
 from bayesar.inputs.formula import as_frame, build, names_on_the_left, parse, terms_by_variable
 from bayesar.inputs.identification import require_identified
 from bayesar.inputs.limits import require_within
-from bayesar.inputs.panel.layout import PanelLayout
+from bayesar.inputs.panel_layout import PanelLayout
 from bayesar.inputs.recipe import Recipe
 from bayesar.inputs.row_sums import LABEL, NAME, lacks_row_sums, with_row_sums
 from bayesar.inputs.terms import Terms, columns_used, warn_of_a_lost_power

@@ -47,9 +47,8 @@ class Accuracy:
     def __str__(self) -> str:
         if self.method == "none":
             return "This model has no log-determinant to approximate."
-        return (
-            f"Log-determinant: {self.method}; it moves the result by at most {self.shift:.1g} SD."
-        )
+        subject = "Likelihood" if "interpolation" in self.method else "Log-determinant"
+        return f"{subject}: {self.method}; it moves the result by at most {self.shift:.1g} SD."
 
     def warn_if_inaccurate(self) -> None:
         if self.shift > self.tolerance:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesar.inputs.endogeneity import Endogeneity
-from bayesar.inputs.panel.layout import Panel, PanelLayout
+from bayesar.inputs.panel_layout import Panel, PanelLayout
 from bayesar.inputs.prepare import Inputs
 from bayesar.inputs.terms import Terms
 from bayesar.linalg import Array

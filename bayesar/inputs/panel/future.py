@@ -9,10 +9,10 @@ import pandas as pd
 from bayesar.errors import InputError, listing, unknown
 from bayesar.inputs.formula import build, parse
 from bayesar.inputs.formula_trust import require_harmless
-from bayesar.inputs.panel.layout import PanelLayout
 from bayesar.inputs.panel.periods import as_periods, in_order, order_is_known, require_consecutive
 from bayesar.inputs.panel.prepare import covariates, row_sums_of
 from bayesar.inputs.panel.rows import long_frame, rows_by_place
+from bayesar.inputs.panel_layout import PanelLayout
 from bayesar.inputs.prepare import Inputs, complete_rows
 from bayesar.inputs.relearning import fitted_recipe
 from bayesar.inputs.row_sums import with_row_sums

@@ -8,7 +8,7 @@ from scipy import sparse
 from bayesar.errors import InputError
 from bayesar.inputs.formula import Design
 from bayesar.inputs.identification import require_full_rank
-from bayesar.inputs.panel.layout import EachPeriod, PanelLayout
+from bayesar.inputs.panel_layout import EachPeriod, PanelLayout
 from bayesar.inputs.row_sums import LABEL
 from bayesar.linalg import Array
 

@@ -13,9 +13,9 @@ from bayesar.inputs.durbin import durbin_columns
 from bayesar.inputs.formula import Design, build, names_on_the_left, parse, terms_by_variable
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.panel.identification import dummy_warnings, require_identified
-from bayesar.inputs.panel.layout import EachPeriod, Panel, PanelLayout
 from bayesar.inputs.panel.periods import as_periods, in_order, require_consecutive
 from bayesar.inputs.panel.rows import long_frame, rows_by_place
+from bayesar.inputs.panel_layout import EachPeriod, Panel, PanelLayout
 from bayesar.inputs.prepare import Inputs, Reading, check_keywords, complete_rows
 from bayesar.inputs.row_sums import lacks_row_sums, with_row_sums
 from bayesar.inputs.terms import warn_of_a_lost_power

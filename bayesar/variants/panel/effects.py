@@ -15,7 +15,7 @@ from scipy import sparse
 from bayesar.analysis.filters import SpatialFilter
 from bayesar.draws import Draws, count_of
 from bayesar.errors import InputError
-from bayesar.inputs.panel.layout import EachPeriod
+from bayesar.inputs.panel_layout import EachPeriod
 from bayesar.linalg import Array
 from bayesar.linalg.conjugate import conjugate_gradients
 from bayesar.linalg.logdet import LogDetEngine

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayesar.estimation.problem import Compressed, Problem
-from bayesar.inputs.panel.layout import EachPeriod, PanelLayout
+from bayesar.inputs.panel_layout import EachPeriod, PanelLayout
 from bayesar.linalg import Array
 from bayesar.linalg.qr import r_factor
 

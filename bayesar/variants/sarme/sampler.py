@@ -81,7 +81,8 @@ class ByUnitSampler(LaplaceSampler):
         if self._quick.correction and (chains := self._checked(request)):
             return chains
         chains = super().run(request)
-        return replace(chains, notes=[*chains.notes, "The true covariates were sampled too."])
+        note = "The true covariates were sampled too, since no interpolation served. That is slow."
+        return replace(chains, notes=[*chains.notes, note])
 
     def _checked(self, request: Request) -> Chains | None:
         """Return chains of the parameters alone, unless their error is too large to correct."""
@@ -112,5 +113,9 @@ class ByUnitSampler(LaplaceSampler):
 
 
 def _bound_on_sd(errors: Array) -> float:
-    """Return an upper confidence bound on the errors' SD, taking them as normal."""
-    return float(np.sqrt(len(errors) * errors.var() / special.chdtri(len(errors) - 1, _CONFIDENCE)))
+    """Return twice the upper confidence bound that normal errors would give for their SD.
+
+    The errors are largest at rare draws far from the centre, which a few draws tend to miss.
+    """
+    quantile = special.chdtri(len(errors) - 1, _CONFIDENCE)
+    return 2 * float(np.sqrt(len(errors) * errors.var() / quantile))

@@ -96,7 +96,7 @@ def test_the_reported_shift_bounds_the_error_against_the_dense_likelihood(monkey
     ]
     used = replace(model.variant.sampler.marginal.whitened[0], transforms=())
     gaps = used.at(rows)[0] - model.variant.prior.at(rows) - expected
-    assert gaps.std() < 2 * post.accuracy.shift < 0.1
+    assert gaps.std() < post.accuracy.shift < 0.05
 
     full = FullLikelihood.near(model.variant.likelihood, labels, post._sampled.draws)
     assert 0 < full.error < 0.05
