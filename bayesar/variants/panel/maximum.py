@@ -92,9 +92,18 @@ class Maximum:
                 break
         return replace(self, x=x, root=root, height=height)
 
+    def settled(self) -> "Maximum":
+        """Go to the nearest maximum, and refine the likelihood until it is accurate there."""
+        found = self.polished()
+        while (better := found.likelihood.refined(found.draws())) is not found.likelihood:
+            found = replace(found, likelihood=better).polished()
+        return found
+
     def draws(self, count: int = 64) -> dict[str, Array]:
         """Return draws from the normal approximation, kept where the likelihood is defined."""
-        rows = self.x + np.random.default_rng(0).normal(size=(count, len(self.x))) @ self.root.T
+        R = triangle(self.root.T)  # Unlike `root`, this does not turn from one step to the next.
+        R = R * np.sign(np.diag(R))[:, None]
+        rows = self.x + np.random.default_rng(0).normal(size=(count, len(self.x))) @ R
         draws = by_label(self.likelihood.labels, rows)
         return draws | {k: draws[k].clip(*searched(own.domain)) for k, own in self.curves.items()}
 
@@ -150,24 +159,28 @@ def _search(problem: PanelProblem, coefficients: list[str], direct: bool) -> Max
         likelihood = replace(rough, adjustment=Adjustment(problem))
     is_exact = problem.missing is None and not problem.effects_are_filtered
 
+    near: list[Maximum] = []
+
     def search(listed: list[LogDetCurve]) -> tuple[list[Maximum], list[WeightedPoints]]:
-        nonlocal likelihood
-        found = _scan(rough, dict(zip(engines, listed, strict=True)))
-        if likelihood is rough and not is_exact:
-            likelihood = replace(rough, reduction=_first_interpolant(found[0].polished()))
-        while True:
-            found = [replace(own, likelihood=likelihood).polished() for own in found]
-            found.sort(key=lambda own: -own.height)
-            if (better := likelihood.refined(found[0].draws())) is likelihood:
-                break
-            likelihood = better
+        nonlocal near
+        curves = dict(zip(engines, listed, strict=True))
+        if is_exact:
+            starts = [replace(own, likelihood=likelihood) for own in _scan(rough, curves)]
+        elif near:  # An interpolant holds only near its own maximum, so go on from there.
+            starts = [replace(own, curves=curves) for own in near]
+        else:
+            starts = [
+                replace(own, likelihood=replace(rough, reduction=_first_interpolant(own)))
+                for own in map(Maximum.polished, _scan(rough, curves))
+            ]
+        found = sorted((own.settled() for own in starts), key=lambda own: -own.height)
         near = [own for own in _distinct(found) if own.height > found[0].height - 30]
         shares = special.softmax([own.height for own in near]).clip(1e-6).tolist()
         masses = zip(*(own.masses() for own in near), strict=True)
         return near, [WeightedPoints.mixture(own, shares) for own in masses]
 
     found, _, accuracy = refine(list(engines.values()), search)
-    return Maxima(found, accuracy.plus(likelihood.accuracy(found[0].draws())))
+    return Maxima(found, accuracy.plus(found[0].likelihood.accuracy(found[0].draws())))
 
 
 def _distinct(found: list[Maximum]) -> list[Maximum]:
@@ -184,16 +197,14 @@ def _distinct(found: list[Maximum]) -> list[Maximum]:
 
 
 def _first_interpolant(start: Maximum) -> Interpolated:
-    """Stand-ins for missing outcomes bias the start, so then the first box is wide."""
+    """The box is wide, since the start is from a simpler model, or has stand-ins for outcomes."""
     likelihood, draws = start.likelihood, start.draws()
     if not (exact := Factorised(likelihood.problem)).depends_on:
         return Interpolated(exact, None)
     t = exact.stretched(likelihood.points(np.column_stack(list(draws.values()))))
-    reach = np.maximum(9 * t.std(axis=0), 0.01 if likelihood.problem.missing is None else 1.0)
-    centre, reach = t.mean(axis=0), np.minimum(reach, 5)
-    return Interpolated.around(
-        exact, centre - reach, centre + reach, 3 if reach.max(initial=0) < 0.1 else 6
-    )
+    reach = np.clip(9 * t.std(axis=0), 0.3 if likelihood.problem.missing is None else 1.0, 5)
+    centre, degree = t.mean(axis=0), 4 if reach.max() < 0.4 else 6
+    return Interpolated.around(exact, centre - reach, centre + reach, degree)
 
 
 def _scan(likelihood: PanelLikelihood, curves: Mapping[str, LogDetCurve]) -> list[Maximum]:

@@ -283,3 +283,10 @@ def test_the_lm_tests_match_spreg_and_the_hausman_test_tells_the_cases_apart():
             .diagnostics(0.001)
         )
         assert ("use fixed effects" in table.attrs["notes"][1]) == bool(related)
+
+
+def test_random_effects_under_strong_dependence_need_few_factorisations():
+    W = standardise(networks.lattice(40).toarray())
+    found = panel_model(bs.SEM, panel_data(W, 10, lam=0.8), W, "random").estimate()
+    assert abs(found.params["lam"] - 0.8) < 3 * found.bse["lam"]
+    assert len(found.model.variant.likelihood.reduction.exact.known) < 300
