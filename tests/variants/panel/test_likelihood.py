@@ -286,7 +286,21 @@ def test_the_lm_tests_match_spreg_and_the_hausman_test_tells_the_cases_apart():
 
 
 def test_random_effects_under_strong_dependence_need_few_factorisations():
-    W = standardise(networks.lattice(40).toarray())
-    found = panel_model(bs.SEM, panel_data(W, 10, lam=0.8), W, "random").estimate()
-    assert abs(found.params["lam"] - 0.8) < 3 * found.bse["lam"]
+    W, T = standardise(networks.lattice(40).toarray()), 10
+    data = panel_data(W, T, lam=0.8)
+    found = panel_model(bs.SEM, data, W, "random").estimate()
     assert len(found.model.variant.likelihood.reduction.exact.known) < 300
+
+    lam, intercept, x, z, between, within = found.params
+    u = (data.y - intercept - x * data.x - z * data.z).to_numpy().reshape(-1, T)
+
+    def log_likelihood(lam):
+        errors = (B := np.eye(len(W)) - lam * W) @ u
+        V, means = np.eye(len(W)) + T * between / within * B @ B.T, errors.mean(axis=1)
+        squares = np.sum((errors - means[:, None]) ** 2) + T * means @ np.linalg.solve(V, means)
+        logdets = T * np.linalg.slogdet(B)[1] - np.linalg.slogdet(V)[1] / 2
+        return logdets - squares / (2 * within) - u.size / 2 * np.log(2 * np.pi * within)
+
+    below, at, above = map(log_likelihood, lam + np.array([-0.02, 0, 0.02]) * found.bse["lam"])
+    assert at > max(below, above)
+    assert at == pytest.approx(found.llf, abs=0.01)
