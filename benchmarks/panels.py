@@ -180,15 +180,17 @@ def one_large_fit(k):
         return found, found.bse
 
     fitting, (found, _) = timed(estimate)
-    sampling, post = timed(lambda: found.model.sample(seed=1, sampler="direct", progressbar=False))
     truth = pd.Series(truth)
+    if cls is bs.SEM:
+        return fitting, np.nan, peak_gigabytes(), (found.params - truth).abs().max(), np.nan
+    sampling, post = timed(lambda: found.model.sample(seed=1, sampler="direct", progressbar=False))
     errors = [(own - truth).abs().max() for own in (found.params, post.summary()["mean"])]
     return fitting, sampling, peak_gigabytes(), *errors
 
 
 def beside_spreg(folder, name, import_time):
     import spreg
-    from libpysal.weights import WSP
+    from libpysal.weights import full2W
 
     data, links = (
         pd.read_csv(folder / f"{name}.csv.gz"),
@@ -199,7 +201,7 @@ def beside_spreg(folder, name, import_time):
         sparse.csr_array((np.ones(len(links)), (links.focal - 1, links.neighbor - 1)), (size, size))
     )
     outcome, _, *terms = REAL[name].replace("+", "").split()
-    by_period, w = data.sort_values(["year", "id"]), WSP(W).to_W(silence_warnings=True)
+    by_period, w = data.sort_values(["year", "id"]), full2W(W.toarray())
 
     def ours(cls=bs.SAR, effects="random"):
         forget_networks()
@@ -245,7 +247,8 @@ def speed(arguments):
         f"own. F, one sparse LU factorisation for a million units, took {F:.1f} s. The estimate's "
         "time includes building the model and the standard errors. The posterior's is the further "
         "time of "
-        '`sampler="direct"`. An error is the largest among rho, lam, psi and eta.',
+        '`sampler="direct"`. An error is the largest among rho, lam, psi and eta. '
+        "SEM's posterior takes minutes more, and is left out.",
         pd.DataFrame(rows),
         *parts,
     )
