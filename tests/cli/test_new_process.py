@@ -7,7 +7,7 @@ import shlex
 import numpy as np
 import pytest
 
-from tests.cases import ROOT
+from tests.cases import ROOT, WORKFLOW
 from tests.cli_cases import CLEAN, files, gal, run_in_a_new_process, squares, table
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,7 +29,7 @@ def test_every_command_in_the_manual_runs(words, tmp_path):
     tracts.to_file(tmp_path / "tracts.shp")
     lon, lat = np.random.default_rng(0).uniform([10, 59], [11, 60], (len(tracts), 2)).T
     tracts.drop(columns="geometry").assign(lon=lon, lat=lat).to_csv(tmp_path / "sales.csv")
-    crime = table().rename(columns={"id": "POLYID"})
+    crime = table().rename(columns={"id": "POLYID"}).assign(DISCBD=WORKFLOW["columbus"]["DISCBD"])
     crime.to_csv(tmp_path / "crime.csv")
     crime.to_excel(tmp_path / "crime.xlsx")
     (tmp_path / "w.gal").write_text(gal())

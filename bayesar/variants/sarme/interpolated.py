@@ -194,7 +194,7 @@ class Correction:
             error = np.sqrt(np.mean((residuals @ products.T) ** 2))
             error /= _SPREAD ** (monomials.degree + 1)
             fits.append(Correction(region, c, monomials, coefficients, error))
-            if error < (_ENOUGH_TO_RESAMPLE if is_instant else tolerance(exposure) / 3):
+            if error < (_ENOUGH_TO_RESAMPLE if is_instant else tolerance(exposure) / 6):
                 break
         return min(fits, key=lambda fit: fit.error).bounded(rows, is_final=False)
 

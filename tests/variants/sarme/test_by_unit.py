@@ -83,7 +83,7 @@ def lattice_model(side):
 def test_the_reported_shift_bounds_the_error_against_the_dense_likelihood(monkeypatch):
     for limit in ("_INSTANT", "_QUICK"):  # The map is then treated as a very large one is.
         monkeypatch.setattr(interpolated, limit, 0)
-    model, data, W = lattice_model(18)
+    model, data, W = lattice_model(28)
     post, labels = model.sample(tune=200, **QUIET), model.variant.prior.labels
     assert post.accuracy.method.endswith("interpolation")
     assert "n_steps" in post.idata.sample_stats
