@@ -37,10 +37,8 @@ def test_fitted_values_and_residuals_make_up_the_outcome():
     assert (found.nobs, found.bic) == (49, pytest.approx(found.aic + 6 * (np.log(49) - 2)))
 
     post = model.sample(300, seed=0, sampler="direct")
-    draws = post.idata.posterior.stack(k=("chain", "draw"))
-    expected = np.mean(
-        list(map(errors, draws.rho.values, draws.lam.values, draws.beta.values.T)), axis=0
-    )
+    rho, lam, beta = (post.idata.posterior[name].values for name in ("rho", "lam", "beta"))
+    expected = np.mean(list(map(errors, rho.ravel(), lam.ravel(), beta.reshape(-1, 3))), axis=0)
     assert post.resid.tolist() == pytest.approx(expected)
     assert (post.resid + post.fittedvalues).tolist() == pytest.approx(y)
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -146,7 +147,9 @@ def test_short_and_long_run_impacts_and_stability():
     )
     assert post.stable_probability == np.mean(stable)
     lower = np.quantile(np.array(values)[list(stable), -1], 0.025)
-    assert post.impacts().lower["x", "long-run total"] == pytest.approx(lower, 0.02)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert post.impacts().lower["x", "long-run total"] == pytest.approx(lower, 0.02)
+    assert any("edge of stability" in str(own.message) for own in caught) != all(stable)
     assert f"stable is {np.mean(stable):.3f}" in repr(post.summary())
 
 
