@@ -63,19 +63,26 @@ def require_identified(
 
 def dummy_warnings(X: Array, layout: PanelLayout, is_spatial: bool) -> list[str]:
     """Warn of dummies for the units or the periods, which have the bias that effects= removes."""
-    table, (n, T), found = layout.by_period(X), layout.shape, []
-    if not layout.fixes_units and _has_a_level_for_each(table):
-        found.append(("unit", "sigma2, the standard errors and any psi", layout.fixes_periods))
+    table, (n, T) = layout.by_period(X), layout.shape
+    by_unit = not layout.fixes_units and _has_a_level_for_each(table)
     matters = is_spatial and not layout.fixes_periods and np.sqrt(T / n) > _LEAST_BIAS
-    if matters and _has_a_level_for_each(table.swapaxes(0, 1)):
-        found.append(("period", "rho and lam", layout.panel.effects != "none"))
-    return [
-        f"The formula's terms give each {kind} a level of its own. Estimating those biases "
-        f"{biased}. Remove those terms and pass effects="
-        f"{'both' if both or len(found) > 1 else kind.replace('period', 'time')!r}, which has no "
-        "such bias."
-        for kind, biased, both in found
-    ]
+    by_period = matters and _has_a_level_for_each(table.swapaxes(0, 1))
+
+    def warning(kind: str, biased: str, effects: str) -> str:
+        return (
+            f"The formula's terms give each {kind} a level of its own. Estimating those levels "
+            f"biases {biased}. Remove those terms and pass effects={effects!r}, which has no such "
+            "bias."
+        )
+
+    found = []
+    if by_unit:
+        effects = "both" if by_period or layout.fixes_periods else "unit"
+        found.append(warning("unit", "sigma2, the standard errors and any psi", effects))
+    if by_period:
+        effects = "both" if by_unit or layout.panel.effects != "none" else "time"
+        found.append(warning("period", "rho and lam", effects))
+    return found
 
 
 def _has_a_level_for_each(table: Array) -> bool:

@@ -200,8 +200,8 @@ def skew_warnings(instruments: Instruments, point: Point, se: float) -> list[str
         f"by about {change:.0%} from the estimate to an end of its 95% interval, so the intervals "
         "may cover too seldom. Use sample()."
     )
-    # Outside instruments and their lags are many, which biases rho upwards too. With a lam, the
-    # estimate of that is then too low, and the standard error falls further.
+    # Outside instruments and their lags make many instruments, which biases rho upwards. In SARAR,
+    # lam is then underestimated, which shrinks rho's standard error further. So warn sooner there.
     most = _MOST_CHANGE / 3 if problem.endogenous and "lam" in problem.engines else _MOST_CHANGE
     return [message] if change > most else []
 

@@ -101,7 +101,8 @@ class Maximum:
 
     def draws(self, count: int = 64) -> dict[str, Array]:
         """Return draws from the normal approximation, kept where the likelihood is defined."""
-        R = triangle(self.root.T)  # Unlike `root`, this does not turn from one step to the next.
+        # The Cholesky factor is unique, as `root` is not, so equal covariances give equal draws.
+        R = triangle(self.root.T)
         R = R * np.sign(np.diag(R))[:, None]
         rows = self.x + np.random.default_rng(0).normal(size=(count, len(self.x))) @ R
         draws = by_label(self.likelihood.labels, rows)
@@ -197,7 +198,11 @@ def _distinct(found: list[Maximum]) -> list[Maximum]:
 
 
 def _first_interpolant(start: Maximum) -> Interpolated:
-    """The box is wide, since the start is from a simpler model, or has stand-ins for outcomes."""
+    """Interpolate the likelihood over a wide range of the parameters around `start`.
+
+    The start may be far from the maximum. It comes from a model in which random effects spread as
+    the errors do, and in which a unit's mean takes the place of its missing outcomes.
+    """
     likelihood, draws = start.likelihood, start.draws()
     if not (exact := Factorised(likelihood.problem)).depends_on:
         return Interpolated(exact, None)
