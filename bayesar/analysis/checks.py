@@ -4,6 +4,8 @@ At each draw a statistic of the data, or of their residuals at that draw, is set
 statistic of new data from the model.
 """
 
+from functools import singledispatch
+
 import numpy as np
 from scipy import sparse
 
@@ -59,6 +61,7 @@ def _statistics(
     }
 
 
+@singledispatch
 def check(
     outcome: OutcomeDistribution, W: sparse.csr_array, rng: np.random.Generator
 ) -> dict[str, Array]:

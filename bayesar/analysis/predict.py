@@ -7,6 +7,8 @@ these over the draws, so only the new units' effect on each other has any Monte 
 """
 
 from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -70,8 +72,12 @@ class Prediction:
         return x
 
 
-def predict(outcome: OutcomeDistribution, new: Array, rng: np.random.Generator) -> Prediction:
-    """Predict the units that `new` marks. Their values in the problem's y do not matter."""
+@singledispatch
+def predict(outcome: OutcomeDistribution, new: Array, rng: np.random.Generator) -> Any:
+    """Predict the units that `new` marks. Their values in the problem's y do not matter.
+
+    An outcome that is not continuous registers its own version, with the same members as this.
+    """
     blocks = in_blocks(outcome.draws, outcome.problem.n, "Predicting")
     parts = [outcome.predictive_parts(v, new, rng) for v in blocks]
     return Prediction(*map(np.hstack, zip(*parts, strict=True)))

@@ -12,6 +12,7 @@ from bayesar.errors import InputError, fixed_seed, random_generator, unknown, wa
 from bayesar.inputs.panel.prepare import prepare_panel
 from bayesar.inputs.panel_layout import Panel
 from bayesar.inputs.prepare import Inputs, prepare
+from bayesar.inputs.response import FAMILIES, Response
 from bayesar.linalg import Array
 from bayesar.linalg.parallel import one_blas_thread, progress
 from bayesar.priors.reading import priors_from_json
@@ -92,13 +93,16 @@ class Model:
         variance: str | None = None,
         instruments: Mapping[str, Any] | None = None,
         panel: Panel | None = None,
+        censor: tuple[float | None, float | None] | None = None,
+        offset: str | None = None,
     ) -> None:
         """
         formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
         data: a pandas or GeoPandas frame, or anything that converts to one.
         W: a libpysal Graph or W, a sparse or dense matrix, a NetworkX graph, or the path of a
             .gal file, a .gwt file or an edge list. With geometry, "queen", "rook" or "knn:6".
-        family: the errors' distribution, "normal" or "t".
+        family: the errors' distribution, "normal" or "t". SAR and SEM also take "probit" and
+            "logit" for a binary outcome, "tobit" for a censored one, and "poisson" for counts.
         priors: None for the defaults; "flat"; or a dict like {"rho": "Normal(0, 0.3)"}.
         durbin: True to add W times every covariate, or a list of the terms to add it for.
         ids: the column to match the weights' ids to, if not the index.
@@ -115,9 +119,15 @@ class Model:
         variance: terms like "np.log(pop) + C(urban)", that the log of the errors' SD is linear in.
         instruments: the endogenous covariates with their instruments, like {"price": ["cost"]}.
         panel: a `Panel`, for long data with a row for each unit and period. `ids` names the units.
+        censor: for tobit, the lower and the upper limit, with None for no limit. It is (0, None).
+        offset: for counts, a column with the log of each unit's exposure, such as its population.
         """
         if M is not None and len(self.spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
+        if family in FAMILIES and family not in self.variants:
+            raise InputError(
+                f"family={family!r} is for SAR and SEM, and not {type(self).__name__}."
+            )
         if family not in self.variants:
             raise unknown(f"{type(self).__name__} family", family, self.variants)
         integrates = isinstance(missing, str) and missing == "integrate"
@@ -126,6 +136,9 @@ class Model:
         _variant_for(self, family, integrates or None, case_weights, variance, instruments, panel)
         own = {"case_weights": case_weights, "variance": variance, "instruments": instruments}
         self.formula, options = formula, {**self._options, "family": family}
+        own["response"] = response = Response.of(family, censor, offset)
+        if response and response.censor:
+            options["censor"] = list(response.censor)
         if not isinstance(interval, str) or interval != "stable":
             options["interval"] = interval  # Checkpoints of the usual model have no such option.
         read = partial(
@@ -146,7 +159,7 @@ class Model:
             kind = _variant_for_inputs(self, family, inputs)
             self.variant = kind.of(inputs, self.spatial, logdet, options, priors)
             self.methods = tuple(kind.estimators(self.spatial))
-            for message in row_sum_warnings(self.variant):
+            for message in (*self.variant.data_warnings, *row_sum_warnings(self.variant)):
                 inputs.notes.append(message)
                 warn(message)
 
@@ -207,11 +220,13 @@ class Model:
             "nuts" is the No-U-Turn sampler. "direct" gives nearly independent draws, for normal
             errors. "metropolis" does so for any posterior that is close to normal, and otherwise
             hands over to NUTS. "pymc" is PyMC's own sampling of `pymc_model`, which must first
-            compile it. "auto" is NUTS, unless the posterior has several modes.
+            compile it. "gibbs" is for binary, censored and count outcomes, for which it is "auto".
+            For any other, "auto" is NUTS, unless the posterior has several modes.
         progressbar : bool
             Whether to show the progress of long steps.
         tune, target_accept, cores
-            They are as in `pm.sample`, and the direct sampler ignores them.
+            They are as in `pm.sample`, and the direct sampler ignores them. The Gibbs sampler warms
+            up for longer than `tune` if it must, and has no `target_accept`.
         """
         request = Request.of(draws, chains, seed, sampler, progressbar, tune, target_accept, cores)
         return Posterior(SampledModel.of(self, self.variant, request))
@@ -266,6 +281,9 @@ class Model:
         if inputs.case_weights is not None:
             name = inputs.reading.case_weights
             shown.append(f"case_weights={'...' if name is None else repr(name)}")
+        if response := inputs.response:
+            shown += [f"censor={response.censor}"] if response.censor else []
+            shown += [] if response.offset is None else [f"offset={response.offset_column!r}"]
         shown += [f"variance={inputs.variance.text!r}"] if inputs.variance else []
         shown += [f"instruments={inputs.endogeneity.given}"] if inputs.endogeneity else []
         shown += [f"panel={inputs.layout.panel!r}"] if inputs.layout else []

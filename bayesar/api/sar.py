@@ -6,16 +6,18 @@ from scipy import sparse
 
 from bayesar.api.model import Model
 from bayesar.errors import InputError
+from bayesar.inputs.response import FAMILIES
 from bayesar.variants.base import Variant
 from bayesar.variants.endogenous.variant import Endogenous
 from bayesar.variants.gaussian.incomplete import IncompleteGaussian, IncompleteLinear
 from bayesar.variants.gaussian.variant import Gaussian, WeightedGaussian
+from bayesar.variants.limited.variant import Limited
 from bayesar.variants.panel.variant import PanelRegression
 from bayesar.variants.student.incomplete import IncompleteStudent
 from bayesar.variants.student.variant import Student
 from bayesar.variants.variance.variant import VarianceRegression
 
-_FAMILIES = {"normal": Gaussian, "t": Student}
+_FAMILIES: dict[str, type[Variant]] = {"normal": Gaussian, "t": Student}
 _FOR_ALL: dict[tuple[str, ...], type[Variant]] = {
     ("normal", "case_weights"): WeightedGaussian,
     ("normal", "variance"): VarianceRegression,
@@ -29,6 +31,8 @@ _SPATIAL = _FOR_ALL | {
     ("normal", "missing"): IncompleteGaussian,
     ("t", "missing"): IncompleteStudent,
 }
+_WITH_LIMITED = _FAMILIES | dict.fromkeys(FAMILIES, Limited)
+_ONE_PARAMETER = _SPATIAL | {(family, "missing"): Limited for family in FAMILIES}
 _LINEAR = _FOR_ALL | {("normal", "missing"): IncompleteLinear}
 
 
@@ -63,16 +67,16 @@ class SLX(Model, spatial=(), variants=_FAMILIES):
             raise InputError("SLX needs a covariate to lag: name one in durbin=, or use OLS.")
 
 
-class SAR(Model, spatial=("rho",), variants=_FAMILIES):
+class SAR(Model, spatial=("rho",), variants=_WITH_LIMITED):
     """The spatial lag model: y = rho W y + X beta + e, with independent errors e."""
 
-    variants_with = _SPATIAL
+    variants_with = _ONE_PARAMETER
 
 
-class SEM(Model, spatial=("lam",), variants=_FAMILIES):
+class SEM(Model, spatial=("lam",), variants=_WITH_LIMITED):
     """The spatial error model: y = X beta + u, with u = lam W u + e."""
 
-    variants_with = _SPATIAL
+    variants_with = _ONE_PARAMETER
 
 
 class SARAR(Model, spatial=("rho", "lam"), variants=_FAMILIES):

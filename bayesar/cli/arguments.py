@@ -1,12 +1,14 @@
 """The command's flags and its help."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 import bayesar as bs
 from bayesar.inputs.panel_layout import EFFECTS
 from bayesar.inputs.prepare import MISSING
+from bayesar.inputs.response import FAMILIES
 from bayesar.linalg.domain import INTERVALS
 from bayesar.linalg.logdet import METHODS
 
@@ -36,6 +38,7 @@ _ESTIMATE = """example:
 
 methods, with the default first:
 """ + "\n".join(f"  {name:<9} {', '.join(cls.methods)}" for name, cls in MODELS.items())
+_ESTIMATE += "\n\nUnder --family probit, logit, tobit or poisson the method is ep."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,6 +86,16 @@ def _codes(text: str) -> list[str]:
     if not (codes := [code.strip() for code in text.split(",") if code.strip()]):
         raise argparse.ArgumentTypeError("give one or more codes, like --na=-999,..")
     return codes
+
+
+def _limits(text: str) -> tuple[float | None, ...]:
+    ends = [
+        end.strip().lower() for end in text.strip().removeprefix("(").removesuffix(")").split(",")
+    ]
+    with suppress(ValueError):
+        if len(ends) == 2:
+            return tuple(None if end in ("", "none") else float(end) for end in ends)
+    raise argparse.ArgumentTypeError(f"write two limits like 0,100, or 0, or ,100, not {text!r}")
 
 
 def _model(text: str) -> str:
@@ -240,7 +253,21 @@ def _add_model(add: Any) -> None:
     add("--effects", choices=EFFECTS, help="a panel's effects (unit)")
     add("--dynamic", action="store_true", help="a panel's outcome depends on the period before")
     add("--spatial-effects", action="store_true", help="random effects spread as the errors do")
-    add("--family", choices=["normal", "t"], default="normal", help="the errors' distribution")
+    add(
+        "--family",
+        choices=["normal", "t", *FAMILIES],
+        default="normal",
+        help="normal or t errors; or for sar and sem, a binary outcome (probit, logit), a censored "
+        "one (tobit), or counts (poisson)",
+    )
+    add(
+        "--censor",
+        type=_limits,
+        metavar="LOW,HIGH",
+        help="tobit: the limits, with a blank for none. It is '0,' by default. If LOW is negative, "
+        "write --censor=-5,5",
+    )
+    add("--offset", metavar="COL", help="poisson: a column with the log of each unit's exposure")
     add(
         "--error-weights", "--M", dest="M", metavar="M", help="sarar: the errors' weights, if not W"
     )
@@ -357,10 +384,11 @@ def _add_comparing(add: Any) -> None:
 def _add_sampling(add: Any) -> None:
     add(
         "--sampler",
-        choices=["auto", "nuts", "direct", "metropolis", "pymc"],
+        choices=["auto", "nuts", "direct", "metropolis", "gibbs", "pymc"],
         default="auto",
         help="direct serves sar, sem and sarar with normal errors; metropolis is quick for a "
-        "posterior close to normal; pymc is PyMC's own sampling of the model",
+        "posterior close to normal; gibbs serves probit, logit, tobit and poisson; pymc is PyMC's "
+        "own sampling of the model",
     )
     add("--draws", type=int, default=1000, help="from each chain (%(default)s)")
     add("--chains", type=int, default=4, help="how many (%(default)s)")

@@ -42,7 +42,7 @@ def model_from(arguments: Namespace, priors: Any = None) -> Model:
         raise InputError("--gwt is for weights in a .gwt file. Leave it out.")
     if arguments.coords and arguments.lonlat:
         raise InputError("--coords and --lonlat both say where the units are. Give just one.")
-    shared = "coords", "lonlat", "durbin", "case_weights", "variance"
+    shared = "coords", "lonlat", "durbin", "case_weights", "variance", "censor", "offset"
     own |= {name: given[name] for name in shared if name in given}
     of_panel = {k: given[k] for k in ("effects", "dynamic", "spatial_effects") if k in given}
     if "panel" in given:
@@ -149,7 +149,7 @@ def _columns(given: dict[str, Any]) -> list[str]:
             names += [".".join(words[: size + 1]) for size in range(len(words))]
     for name, value in (pair for source in _SOURCES[:-1] for pair in given.get(source, [])):
         names += [name, *comma_list(value)]
-    names += [*instruments, *(given[k] for k in ("case_weights", "panel") if k in given)]
+    names += [*instruments, *(given[k] for k in ("case_weights", "panel", "offset") if k in given)]
     return [*names, *given.get("coords", []), *given.get("lonlat", [])]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-__all__ = ["boston", "columbus", "elect80", "us_income"]
+__all__ = ["boston", "columbus", "elect80", "sids", "us_income"]
 
 
 def columbus() -> tuple[pd.DataFrame, Any]:
@@ -28,6 +28,15 @@ def elect80() -> tuple[pd.DataFrame, Any]:
     """Turnout in 3,107 US counties in 1980 (Pace and Barry, 1997), four of them islands:
     log_turnout ~ log_college + log_homeownership + log_income."""
     return _load("elect80")
+
+
+def sids() -> tuple[pd.DataFrame, Any]:
+    """Sudden infant deaths in the 100 counties of North Carolina (Cressie and Read, 1985).
+
+    SID74, BIR74 and NWBIR74 count the deaths, the births and the non-white births of 1974-78, and
+    the columns that end in 79 count those of 1979-84. lon and lat locate each county.
+    """
+    return _load("sids")
 
 
 def us_income() -> tuple[pd.DataFrame, Any]:

@@ -61,6 +61,7 @@ def extended(
         require_harmless(reading.formula, frame.columns)
     parsed, used = parse(reading.formula, frame)
     needed = [*needed, *_columns_of_options(old)]
+    needed += old.response.columns_needed(frame) if old.response else []
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     units = units_of(frame, reading.ids)
@@ -82,7 +83,12 @@ def extended(
             f"The outcome {reading.outcome!r} is missing for no unit. Set it to NaN for the units "
             "to predict. For a scenario, leave its column out, so that no outcome is known."
         )
+    if response := old.response:
+        table = response.coded(parsed, table, units[keep])[1]
     design = _design(old, parsed, table, new, units[keep], frame.columns)
+    if response:
+        response, y = response.checked(design.y, design.outcome, frame[keep], units[keep])
+        design = replace(design, y=y)
 
     matrices, notes = {}, [f"{new.sum():,} new units, given {(~new).sum():,} observed."]
     evidence = Evidence.of(places, design.y, design.X, keep)
@@ -105,7 +111,7 @@ def extended(
         X = with_row_sums(X, [label for label in old.labels if label != LABEL], matrices["W"])[0]
     changed = {"units": units[keep], "kept": keep, "weights": matrices, "notes": notes}
     changed |= _options(old, frame[keep], units[keep], trusted or old.recipe is not None, new.all())
-    return replace(old, y=design.y, X=X, geometry=None, table=None, **changed)
+    return replace(old, y=design.y, X=X, geometry=None, table=None, response=response, **changed)
 
 
 def _columns_of_options(old: Inputs) -> list[Any]:
@@ -148,7 +154,9 @@ def _same_units(old: Inputs, design: Design) -> tuple[Array, Array]:
         return own.index[first].to_numpy(), theirs.index[second].to_numpy()
 
     found = matched(old.y, design.y)
-    if np.isnan(design.y).all():
+    if old.response:  # Equal counts or limits do not show that two rows are for one unit.
+        found = found[0][:0], found[1][:0]
+    if old.response or np.isnan(design.y).all():
         options = map(matched, old.X.T, design.X.T)
         best = max(options, key=lambda rows: len(rows[0]), default=found)
         return best if len(best[0]) > _LEAST_MATCHED * min(len(old.y), len(design.y)) else found

@@ -36,6 +36,7 @@ _FACTOR = re.compile(r"C\((\w+)(,.*)?\)")
 _FROM_R = {
     r"name 'factor'": "Write a factor as C(g).",
     r"name 'ifelse'": "Write a choice as np.where(x > 0, a, b).",
+    r"name 'offset'": "Make the offset a column of the data, and pass its name as offset=.",
     r"xor|for \^": "Write a power as I(x**2).",
 }
 
@@ -133,6 +134,15 @@ def terms_using(side: Any, name: str, columns: pd.Index) -> tuple[list[str], lis
     ]
     plain = [term for term in terms if [as_written(f.expr) for f in term.factors] == [name]]
     return list(map(as_written, plain)), list(map(as_written, terms))
+
+
+def outcome_column(parsed: Any, columns: pd.Index) -> str | None:
+    """The column that is the left side of a parsed formula, or None if that side is computed."""
+    factors = _factors_of(parsed.lhs)
+    is_plain = len(factors) == 1 and factors[0].eval_method.value == "lookup"
+    return (
+        column_of(factors[0].expr) if is_plain and column_of(factors[0].expr) in columns else None
+    )
 
 
 def terms_by_variable(parsed: Any, used: list[str], columns: pd.Index) -> dict[str, list[str]]:

@@ -1,7 +1,7 @@
 """Everything that a model is given, as arrays that are known to be sound."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bayesar.inputs.identification import require_identified
 from bayesar.inputs.limits import require_within
 from bayesar.inputs.panel_layout import PanelLayout
 from bayesar.inputs.recipe import Recipe
+from bayesar.inputs.response import Response
 from bayesar.inputs.row_sums import LABEL, NAME, lacks_row_sums, with_row_sums
 from bayesar.inputs.terms import Terms, columns_used, warn_of_a_lost_power
 from bayesar.inputs.variances import checked_variance_terms, checked_weights, weights_column
@@ -75,6 +76,8 @@ class Inputs:
     geometry: Any = None
     #: The columns that the formula uses. They are not kept if X holds just those, as they are.
     table: pd.DataFrame | None = None
+    #: How a binary, censored or count outcome was read. It is None for any other.
+    response: Response | None = field(default=None, kw_only=True)
     #: What the arguments `case_weights`, `variance` and `instruments` gave.
     case_weights: Array | None = None
     variance: Terms | None = None
@@ -122,6 +125,7 @@ def prepare(
     case_weights: Any = None,
     variance: str | None = None,
     instruments: Any = None,
+    response: Response | None = None,
 ) -> Inputs:
     """Check a model's table and weights, and return them as aligned arrays.
 
@@ -146,6 +150,7 @@ def prepare(
     weights_name = case_weights if pd.api.types.is_scalar(case_weights) else None
     needed = [*needed, *columns_needed(weights.values(), places), *in_variance]
     needed += [*(given.columns if given else []), *[weights_name] * (weights_name is not None)]
+    needed += response.columns_needed(frame) if response else []
     for name in set(needed) - set(frame.columns):
         raise unknown("column", name, frame.columns)
     required = [*(variables if missing == "integrate" else used), *needed]
@@ -162,7 +167,15 @@ def prepare(
     observed = table.notna().all(axis=1).to_numpy()
     if not observed.any():
         raise InputError("The outcome is missing for every unit: there is nothing to fit.")
-    design = build(parsed, table, units[keep], frame.columns, observed)
+    if response:
+        response, table = response.coded(parsed, table, units[keep])
+    design = to_identify = build(parsed, table, units[keep], frame.columns, observed)
+    if response:
+        response, y = response.checked(design.y, design.outcome, frame[keep], units[keep])
+        response.require_variation(y, design.outcome, units[keep])
+        # Covariates that reproduce a discrete outcome separate it, and the priors allow for that.
+        noise = np.random.default_rng(1).normal(size=len(y)) * (response.family != "tobit")
+        design, to_identify = replace(design, y=y), replace(design, y=y + y[observed].std() * noise)
     lagged = durbin_columns(design, durbin)
 
     n, parameters = int(observed.sum()), len(design.columns) + len(lagged) + len(spatial) + 1
@@ -197,13 +210,14 @@ def prepare(
     labels += [f"gamma[{design.columns[j]}]" for j in lagged]
     names = design.columns + [f"the lag of {design.columns[j]}" for j in lagged]
     lag = W if spatial else None
-    require_identified(X, lag, design, names)
+    require_identified(X, lag, to_identify, names)
     if added := bool(row_sums) and lacks_row_sums(X, W, design.intercept, observed):
-        require_identified(np.column_stack([X, W.sum(axis=1)]), lag, design, [*names, NAME])
+        require_identified(np.column_stack([X, W.sum(axis=1)]), lag, to_identify, [*names, NAME])
         X, labels = with_row_sums(X, labels, W)
     elif row_sums:
         notes.append("The row sums of W are already in the span of X, so they were not added.")
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"response": response}
+    notes += [response.describe(design.y, design.outcome)] if response else []
     if case_weights is not None:
         options["case_weights"] = checked_weights(column[keep], units[keep])
         notes.append(f"Each unit's error variance is divided by its weight, {column.name!r}.")

@@ -6,7 +6,7 @@ has a difference between each level and the first.
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,9 @@ class Change:
     name: str
     #: What it adds to each column of X that it moves: one number, or one for each unit.
     slopes: dict[str, Array]
+    #: For a change between levels, what putting every unit at the first level adds to those
+    #: columns.
+    to_first: dict[str, Array] = field(default_factory=dict)
 
 
 def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change], list[str]]:
@@ -43,7 +46,7 @@ def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change],
                 "Impacts by variable need the table that the model was fitted to, and this "
                 "posterior's file does not hold it. Use a posterior that was not loaded."
             )
-        return [Change(term, {term: np.ones(1)}) for term in terms], []
+        return [_of_a_column(inputs, term) for term in terms], []
 
     recipe, size = fitted_recipe(inputs, trusted=False), len(table)
 
@@ -65,7 +68,7 @@ def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change],
     for name, its_terms in entered.items():
         column = table[name]
         if its_terms == [name] and name in terms:
-            changes.append(Change(name, {name: np.ones(1)}))
+            changes.append(_of_a_column(inputs, name))
         elif (levels := _levels(column, its_terms)) is not None:
             changes += _between_levels(column, levels, design)
         elif (change := _derivative(column, its_terms, design)) is not None:
@@ -77,6 +80,12 @@ def changes_by_variable(inputs: Inputs, terms: list[str]) -> tuple[list[Change],
             )
             warn(notes[-1])
     return changes, notes
+
+
+def _of_a_column(inputs: Inputs, name: str) -> Change:
+    """Return the change in a variable that is itself a column of X, and is in no other."""
+    x = inputs.formula_columns([name])[:, 0]
+    return Change(name, {name: np.ones(1)}, {name: -x} if np.isin(x, [0, 1]).all() else {})
 
 
 def _levels(column: pd.Series, terms: list[str]) -> list | None:
@@ -98,7 +107,8 @@ def _between_levels(
     for level, other in zip(levels[1:], designs, strict=True):
         is_indicator = column.dtype.kind in "biuf" and list(levels) == [0, 1]
         label = name if is_indicator else f"{name}[{level}]"
-        yield _change(label, first.columns, other.X[size:] - first.X[size:])
+        slopes = _moved(first.columns, other.X[size:] - first.X[size:])
+        yield Change(label, slopes, _moved(first.columns, first.X[size:] - first.X[:size]))
 
 
 def _derivative(
@@ -123,7 +133,7 @@ def _derivative(
     doubtful = [j for term in terms if _MAY_JUMP.search(term) for j in whole.terms[term]]
     if doubtful and _jumps(x, lambda values: design(name, values).X[len(x) :, doubtful]):
         return None
-    return _change(name, whole.columns, fine)
+    return Change(name, _moved(whole.columns, fine))
 
 
 def _jumps(x: Array, columns: Callable[[Array], Array]) -> bool:
@@ -144,6 +154,6 @@ def _jumps(x: Array, columns: Callable[[Array], Array]) -> bool:
     return bool(np.abs((values[1] - values[0]) / sds).max() > 0.005)
 
 
-def _change(name: str, columns: list[str], slopes: Array) -> Change:
+def _moved(columns: list[str], slopes: Array) -> dict[str, Array]:
     moved = {k: own for k, own in zip(columns, slopes.T, strict=True) if own.any()}
-    return Change(name, {k: own if np.ptp(own) else own[:1] for k, own in moved.items()})
+    return {k: own if np.ptp(own) else own[:1] for k, own in moved.items()}

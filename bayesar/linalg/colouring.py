@@ -4,7 +4,7 @@ Each probe vector has random signs on the units of one colour, and zeros elsewhe
 the same colour add noise to each other's diagonal entries, so the colouring keeps them far apart.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numba
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from bayesar.linalg import EXACT_UP_TO, Array
 from bayesar.linalg.network import Network
-from bayesar.linalg.parallel import run_all
+from bayesar.linalg.parallel import with_progress
 from bayesar.linalg.probes import random_signs
 
 _FEWEST_COLOURS, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 32, 30_000_000, 1_000_000
@@ -48,6 +48,11 @@ def colours(network: Network, count: int) -> Array:
     return network.memo["colours", count]
 
 
+def coloured_probes(network: Network, count: int, seed: int) -> Iterator[Array]:
+    """Yield `count` probes, a few columns at a time. With one for each unit, they are exact."""
+    return _blocks(colours(network, count) if count < network.n else np.arange(network.n), seed)
+
+
 def estimate_diagonals(
     products: Callable[[Array], Array], A: sparse.csr_array, tolerance: float
 ) -> tuple[Array, float]:
@@ -66,12 +71,13 @@ def estimate_diagonals(
             return (first + second) / 2, error
 
 
-def _with_signs(products: Callable[[Array], Array], colour: Array, seed: int) -> Array:
+def _blocks(colour: Array, seed: int) -> Iterator[Array]:
     signs, count = random_signs(len(colour), 1, 4, seed), colour.max() + 1
-    groups = np.array_split(
-        np.arange(count), min(count, count * len(colour) // _ENTRIES_AT_ONCE + 1)
-    )
-    parts = run_all(
-        lambda own: products(signs * (colour[:, None] == own)), groups, "Probing diagonals", False
-    )
-    return np.sum(parts, axis=0)
+    groups = min(count, count * len(colour) // _ENTRIES_AT_ONCE + 1)
+    for own in np.array_split(np.arange(count), groups):
+        yield signs * (colour[:, None] == own)
+
+
+def _with_signs(products: Callable[[Array], Array], colour: Array, seed: int) -> Array:
+    blocks = with_progress(_blocks(colour, seed), "Probing diagonals")
+    return np.sum([products(probes) for probes in blocks], axis=0)

@@ -15,7 +15,7 @@ from bayesar.analysis.evidence import (
     by_quadrature,
     change_with_width,
 )
-from bayesar.analysis.loo import Loo, standard_error
+from bayesar.analysis.loo import standard_error
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.prepare import Inputs
 from bayesar.inputs.weights.ids import rows_of
@@ -32,7 +32,8 @@ _WIDTH_FACTORS = (0.3, 3, 0.1, 10, 0.05, 0.03, 0.02, 0.01)
 _LEAST_CHANGE = 1.0
 
 
-def _unreliable(loo: Loo, units: pd.Index, subject: str) -> int:
+def _unreliable(sampled: SampledModel, subject: str) -> int:
+    loo, units = sampled.loo, sampled.units
     if (high := np.flatnonzero(loo.pareto_k > loo.good_k)).size:
         high = high[np.argsort(-loo.pareto_k[high])]
         in_panel = isinstance(units, pd.MultiIndex)
@@ -40,7 +41,9 @@ def _unreliable(loo: Loo, units: pd.Index, subject: str) -> int:
             f"LOO is unreliable for {len(high):,} of the {len(units):,} "
             f"{'rows' if in_panel else 'units'} of {subject} ({listing(units[high])}): their "
             f"Pareto k is over {loo.good_k:.2f}, and up to {loo.pareto_k.max():.2f}. They sway "
-            "the fit, so look at them." + " family='t' may suit." * (not in_panel)
+            "the fit, so look at them."
+            + " family='t' may suit."
+            * (not (in_panel or sampled.variant.inputs.response))
         )
     return len(high)
 
@@ -64,7 +67,7 @@ def loo_for_arviz(sampled: SampledModel) -> Any:
         p=float(np.sum(loo.fitted - loo.left_out)),
         n_samples=loo.draws,
         n_data_points=len(units),
-        warning=bool(_unreliable(loo, units, repr(sampled.model))),
+        warning=bool(_unreliable(sampled, repr(sampled.model))),
         elpd_i=of_units(loo.left_out.copy(), units).rename("loo_i"),
         pareto_k=of_units(loo.pareto_k.copy(), units).rename("pareto_k"),
         scale="log",
@@ -152,7 +155,21 @@ def _orders(fits: Mapping[str, Inputs]) -> dict[str, Array]:
                 f"{name!r} and {first!r} are not for the same outcome on the same units, so their "
                 "densities cannot be compared. Fit both to the same rows, with the same transform."
             )
+        if _discrete_outcomes(inputs) != _discrete_outcomes(base):
+            raise InputError(
+                f"One of {name!r} and {first!r} gives an outcome a probability where the other "
+                "gives it a density, so they cannot be compared. Use families of the same kind, "
+                "with the same limits of censoring."
+            )
     return orders
+
+
+def _discrete_outcomes(inputs: Inputs) -> set[float]:
+    """Return the outcome's values to which the model gives a probability, and not a density."""
+    if inputs.response is None:
+        return set()
+    y = inputs.y[inputs.observed]
+    return set(y[inputs.response.has_probability(y)].tolist())
 
 
 def _matches(base: Inputs, other: Inputs) -> Iterator[Array]:
@@ -185,7 +202,7 @@ def _by_loo(
                 "p_loo": post.loo.fitted.sum() - terms[name].sum(),
                 "elpd_diff": behind.sum(),
                 "dse": standard_error(behind),
-                "high_k": _unreliable(post.loo, post.units, repr(name)),
+                "high_k": _unreliable(post, repr(name)),
             }
         )
     note = (

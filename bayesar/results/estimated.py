@@ -30,7 +30,7 @@ class EstimatedModel:
         """Whether the estimate is a maximum of the outcome's own likelihood, as AIC assumes."""
         is_plain = self.fit.details.get("likelihood") != "adjusted"
         return (
-            self.method in ("qmle", "amle", "ols")
+            self.method in ("qmle", "amle", "ols", "ep")
             and is_plain
             and not self.variant.other_data[0].size
         )

@@ -27,6 +27,12 @@ _NO_MOMENTS = (
     "The posterior reaches the edge of stability, where long-run impacts are infinite. So their "
     "means and SDs change with the seed and should not be reported. Report their intervals."
 )
+_HEAVY_TAIL = (
+    "A few draws, with rho or lam near its bound, give enormous impacts. So the means and SDs "
+    "change with the seed and should not be reported. Report the intervals."
+)
+#: An impact has a heavy tail if one draw gives more than this share of its variance.
+_MOST_FROM_ONE_DRAW = 0.25
 _NO_LONG_RUN = (
     "These are the impacts within the period. The process is not stable, so it has no long run."
 )
@@ -84,6 +90,13 @@ def impact_draws(
 
 
 def _at_draws(variant: Variant, changes: list[Change], draws: Draws) -> tuple[Array, list[str]]:
+    if changes and (own := variant.impacts_near(changes, draws)):
+        values = own.at(draws)
+        with np.errstate(all="ignore"):
+            squares = (values - np.median(values, axis=1, keepdims=True)) ** 2
+            is_tame = squares.max(axis=1) <= _MOST_FROM_ONE_DRAW * squares.sum(axis=1)
+        is_tame = is_tame.all() and np.isfinite(squares).all()
+        return values, own.notes + [_HEAVY_TAIL] * (values.shape[1] >= 200 and not is_tame)
     rho = WeightedPoints.of(draws["rho"]) if "rho" in draws else None
     impacts = Impacts.near(variant.problem, changes, rho)
     return impacts.at(draws), impacts.notes
@@ -113,12 +126,27 @@ def _long_run_at(
     return Impacts.near(variant.problem, changes, rho).with_errors(labels, point, cov)
 
 
+def _on_the_outcomes_scale(
+    variant: Variant, changes: list[Change], estimate: Any
+) -> tuple[Any, Array, Array]:
+    """Return what gives an estimate's nonlinear impacts, and those with their standard errors."""
+    params, cov = estimate.params, estimate.cov_params().to_numpy()
+    steps = 1e-5 * np.diag(np.sqrt(np.diag(cov)))
+    draws = by_label(
+        list(params.index), params.to_numpy() + np.vstack([0 * steps[:1], steps, -steps])
+    )
+    draws |= {"sigma": np.sqrt(draws["sigma2"])} if "sigma2" in draws else {}
+    found = (impacts := variant.impacts_near(changes, draws)).at(draws)
+    slopes = np.subtract(*np.hsplit(found[:, 1:], 2)) / (2 * np.diag(steps))
+    return impacts, found[:, 0], np.sqrt(np.sum(slopes @ cov * slopes, axis=1))
+
+
 def posterior_impacts(
     model: Any, variant: Variant, draws: Draws, alpha: float, by: str = "term"
 ) -> pd.DataFrame:
     index, values, notes = impact_draws(variant, draws, by)
-    if _NO_MOMENTS in notes:
-        warn(_NO_MOMENTS)
+    for doubt in {_NO_MOMENTS, _HEAVY_TAIL}.intersection(notes):
+        warn(doubt)
     title = f"Impacts in {model!r}; {100 * (1 - alpha):g}% intervals."
     return noted(spread(values, index, alpha), [title, *notes])
 
@@ -144,9 +172,12 @@ def estimated_impacts(
         limits = domain.inner(max(abs(domain.to_unit(value)), 0.999))
         rho = WeightedPoints.around(value, estimate.bse["rho"], limits)
     index, changes, notes = _changes(variant, by)
-    impacts = Impacts.near(variant.problem, changes, rho)
     cov = estimate.cov_params().loc[labels, labels].to_numpy()
-    values, se = impacts.with_errors(labels, estimate.params[labels].to_numpy(), cov)
+    if variant.inputs.response and changes:
+        impacts, values, se = _on_the_outcomes_scale(variant, changes, estimate)
+    else:
+        impacts = Impacts.near(variant.problem, changes, rho)
+        values, se = impacts.with_errors(labels, estimate.params[labels].to_numpy(), cov)
     if lasting := _long_run_at(variant, changes, estimate.params[labels], cov):
         pairs = zip((values, se), lasting, strict=True)
         values, se = (

@@ -72,7 +72,7 @@ class Predictor:
         new, spatial = np.isnan(inputs.y), tuple(variant.problem.engines)
         doubts = warn_of_new_row_sums(variant.inputs, inputs, self._mean_rho)
         # The new units' values do not matter, so long as they are of the right size.
-        stand_ins = np.resize(variant.problem.y, len(new))
+        stand_ins = np.resize(variant.inputs.y[variant.inputs.observed], len(new))
         inputs = replace(inputs, y=np.where(new, stand_ins, inputs.y))
         wider = variant.of(inputs, spatial, variant.logdet, variant.options, "flat")
 
@@ -128,19 +128,27 @@ class Predictor:
                 "The mean is at the estimate. The draws are from its normal approximation."
             )
         title = f"Predictions of {outcome!r}; {100 * (1 - self.alpha):g}% intervals."
-        count = found.means.shape[1]
-        notes.append(f"From {count:,} draws, which leave {found.error:.1%} of error in an SD.")
+        count, error = found.means.shape[1], f"{found.error:.1%} of error in an SD"
+        if response := self.variant.inputs.response:
+            error = f"{found.error:.1%} of an SD of error in a mean"
+            if response.is_binary:
+                one = response.labels[1] if response.labels else 1
+                notes.append(f"The mean is the probability of {one!r}, and the rest are of 0 or 1.")
+        notes.append(f"From {count:,} draws, which leave {error}.")
         return noted(pd.DataFrame(columns, units), [title, *notes])
 
 
 def latent_values(sampled: SampledModel, alpha: float) -> pd.DataFrame:
-    reach, (names, mean, sd, notes) = critical_value(alpha), sampled.variant.latent(sampled.draws)
-    index = pd.MultiIndex.from_product(
-        [names, sampled.variant.inputs.units], names=["term", "unit"]
-    )
-    columns = {"mean": mean, "sd": sd, "lower": mean - reach * sd, "upper": mean + reach * sd}
+    variant, level, reach = sampled.variant, tail(alpha), critical_value(alpha)
+    names, mean, sd, notes = variant.latent(sampled.draws)
+    title = f"The latent z; {100 * (1 - alpha):g}% intervals."
+    if (ends := variant.latent_quantiles(sampled.draws, [level, 1 - level])) is None:
+        title = f"The true covariates; {100 * (1 - alpha):g}% normal intervals."
+        ends = np.array([mean - reach * sd, mean + reach * sd])
+    index = pd.MultiIndex.from_product([names, variant.inputs.units], names=["term", "unit"])
+    columns = {"mean": mean, "sd": sd, "lower": ends[0], "upper": ends[1]}
     table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
-    return noted(table, [f"The true covariates; {100 * (1 - alpha):g}% normal intervals.", *notes])
+    return noted(table, [title, *notes])
 
 
 def checks(
@@ -150,14 +158,16 @@ def checks(
     outcome = variant.outcome(thinned(sampled.draws, draws))
     for name, (observed, replicated) in check(outcome, variant.inputs.weights["W"], rng).items():
         interval = np.quantile(replicated, [level, 1 - level])
-        rows[name] = observed.mean(), replicated.mean(), *interval, np.mean(replicated >= observed)
+        # Ties count half. They arise in statistics of a discrete outcome, like its share of zeros.
+        p_value = np.mean(replicated > observed) + np.mean(replicated == observed) / 2
+        rows[name] = observed.mean(), replicated.mean(), *interval, p_value
     table = pd.DataFrame(rows, ["observed", "replicated", "lower", "upper", "p_value"]).T
     of_variance = table.index.str.startswith(BY_VARIANCE)
     extreme = (table.p_value < _SURPRISING) | (table.p_value > 1 - _SURPRISING) & ~of_variance
     surprising = table.index[extreme]
     notes = [
-        f"From {count_of(outcome.draws):,} replicates. p_value is the share of them at or above "
-        "the observed value, so one near 0 or 1 shows a misfit.",
+        f"From {count_of(outcome.draws):,} replicates. p_value is the share of them above the "
+        "observed value, so one near 0 or 1 shows a misfit.",
         f"The model does not reproduce: {'; '.join(surprising)}."
         if len(surprising)
         else "The model reproduces all of these.",
@@ -167,7 +177,7 @@ def checks(
             "Try the outcome on another scale, such as its log." if variant.inputs.layout else CURES
         )
         notes.append(f"The errors' variances are unequal, in a way that the model lacks. {cures}")
-    if variant.problem.missing is not None:
+    if variant.problem.missing is not None and not variant.inputs.response:
         notes.append("The observed statistics include a draw of the missing outcomes.")
     return noted(table, notes)
 

@@ -35,6 +35,9 @@ def residuals_to_plot(variant: Variant, draws: Draws) -> tuple[Array, OutcomeDis
 
     They are at the posterior mean. SARAR's can lie between two modes, so there they are averaged.
     """
+    if variant.inputs.response:  # One draw of the latent errors is normal if the model is right.
+        outcome = variant.outcome(thinned(draws, 1))
+        return _averaged(outcome), outcome
     if (own := variant.mean_errors(draws)) is not None:
         return own, variant.outcome(draws)
     if len(variant.problem.engines) < 2:
@@ -55,7 +58,7 @@ def _averaged(outcome: OutcomeDistribution) -> Array:
 def r_squared(variant: Variant, residuals: Array) -> str:
     """State the share of the outcome's variance that is not in the residuals' mean square."""
     problem, seen = variant.problem, variant.problem.observed
-    y, weights = problem.y[seen], None if problem.weights is None else problem.weights[seen]
+    y, weights = variant.inputs.y[seen], None if problem.weights is None else problem.weights[seen]
     total = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
     share = 1 - np.average(residuals[seen] ** 2, weights=weights) / total
     return f"{'pseudo ' * bool(problem.engines)}R-squared {share:.3f}"

@@ -102,7 +102,8 @@ class SampledModel:
     def notes_on_the_fit(self) -> list[str]:
         variant, means = self.variant, {k: float(v.mean()) for k, v in self.draws.items()}
         figures = f"n = {variant.problem.n_observed:,}"
-        if variant.problem.missing is not None:  # The residuals would need many solves.
+        # The residuals of these would need many solves.
+        if variant.problem.missing is not None or variant.inputs.response:
             return [f"{figures}."]
         signs = variance_notes(variant, means, self.residuals)
         return [f"{figures}, {r_squared(variant, self.residuals)}.", *signs]

@@ -26,16 +26,15 @@ def sensitivity(sampled: SampledModel) -> pd.DataFrame:
     if np.prod(shape) < _FEWEST_DRAWS:
         raise InputError(f"Power-scaling needs at least {_FEWEST_DRAWS} draws. Sample more.")
     prior, parameters = variant.prior, as_vectors(variant.prior.labels, sampled.draws)
-    likelihood = FullLikelihood.near(variant.likelihood, prior.labels, sampled.draws)
-    densities = {
-        "prior": prior.at(parameters) - prior.log_jacobian(parameters),
-        "likelihood": likelihood.at(parameters),
-    }
+    densities = {"prior": prior.at(parameters) - prior.log_jacobian(parameters)}
+    if has_likelihood := variant.likelihood.has_closed_form:
+        likelihood = FullLikelihood.near(variant.likelihood, prior.labels, sampled.draws)
+        densities["likelihood"] = likelihood.at(parameters)
     groups = {
         f"log_{k}": of_draws({"all": v.reshape(shape) - v.mean()}) for k, v in densities.items()
     }
     groups["posterior"] = of_draws({label: sampled.samples.values[label] for label in labels})
-    table = pd.DataFrame(0.0, labels, list(densities))
+    table = pd.DataFrame(0.0, labels, list(densities)).reindex(columns=["prior", "likelihood"])
     for part, density in densities.items():
         if np.ptp(density) > 1e-9:
             with np.errstate(all="ignore"):
@@ -45,7 +44,10 @@ def sensitivity(sampled: SampledModel) -> pd.DataFrame:
     moved = table >= _THRESHOLD
     table["verdict"] = np.select(
         [moved.prior & moved.likelihood, moved.prior],
-        ["prior and data pull apart", "the prior dominates the data"],
+        [
+            "prior and data pull apart",
+            "the prior dominates the data" if has_likelihood else "sensitive to the prior",
+        ],
         "insensitive to the prior",
     )
     note = (
@@ -57,4 +59,6 @@ def sensitivity(sampled: SampledModel) -> pd.DataFrame:
         f"The prior all but fixes {listing(held)}. The other verdicts take that as given, though "
         "they may hang on it, and it may conflict with the data: try a wider one in prior_study."
     )
+    if not has_likelihood:
+        caveat = "This family's likelihood has no closed form, so only the prior is scaled."
     return noted(table, [line for line in (note, caveat, sampled.convergence_warning) if line])

@@ -34,6 +34,8 @@ class Likelihood:
     engines: Mapping[str, LogDetEngine]
     #: True if `at` gives only a random importance weight, which serves for bridge sampling.
     is_simulated: ClassVar[bool] = False
+    #: False if it cannot be evaluated at all, and a call only says why.
+    has_closed_form: ClassVar[bool] = True
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         """Return the value, constants included, and its gradient as a new array."""

@@ -23,15 +23,12 @@ from bayesar.sampling.laplace import LaplaceApproximation, fit_laplace
 from bayesar.sampling.metropolis import sample_metropolis
 from bayesar.sampling.nuts import sample_nuts
 from bayesar.sampling.request import Request
-from bayesar.sampling.samples import Chains, Samples, boundary_warning
+from bayesar.sampling.samples import Chains, Samples, boundary_warnings
 from bayesar.sampling.student_proposal import StudentProposal
 from bayesar.sampling.transforms import usual_transforms
 
 _POINTS = 64
 _LEAST_SHARE = 0.001
-#: A posterior whose mean is within this many SDs of a bound is piled against it. The mean of an
-#: exponential distribution is 1 SD from its bound, and that of a half-normal 1.3.
-_NEAR_BOUNDARY = 1.2
 #: A normal distribution's tails are too light to say where the log-determinant will be needed.
 _WIDER = 1.5
 
@@ -193,10 +190,8 @@ class LaplaceSampler:
             if not (visited or chains.sampler == "direct"):
                 fault = f"it has several modes ({search}), and the chains do not move between them"
                 faults.append((fault, "a prior on rho that keeps to one mode, for each in turn"))
-        for name in (parameter.label for parameter in self.prior.spatial):
-            mean, engine = values[name].mean(), search.likelihood.engines[name]
-            if engine.domain.room(mean) < _NEAR_BOUNDARY * values[name].std():
-                warnings.append(boundary_warning(name, engine, mean))
+        spatial = {own.label: search.likelihood.engines[own.label] for own in self.prior.spatial}
+        warnings += boundary_warnings(spatial, values)
         for message in warnings:
             warn(message)
         accuracy = search.accuracy({label: draws.ravel() for label, draws in values.items()})

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesar.errors import InputError, random_generator, unknown, whole_number
 
-_SAMPLERS = ("auto", "nuts", "direct", "metropolis", "pymc")
+_SAMPLERS = ("auto", "nuts", "direct", "metropolis", "pymc", "gibbs")
 
 
 @dataclass(frozen=True)

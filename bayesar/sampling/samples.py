@@ -1,6 +1,6 @@
 """What a sampler is, what it returns, and the warning for draws that have not converged."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -16,6 +16,9 @@ from bayesar.sampling.request import Request
 
 _HIGHEST_R_HAT = 1.01
 _LEAST_ESS = 400
+#: A posterior whose mean is within this many SDs of a bound is piled against it. The mean of an
+#: exponential distribution is 1 SD from its bound, and that of a half-normal 1.3.
+_NEAR_BOUNDARY = 1.2
 
 
 @dataclass(frozen=True)
@@ -112,3 +115,12 @@ def boundary_warning(name: str, engine: LogDetEngine, near: float) -> str:
         f"of its {engine.interval} interval, so the data favour a value beyond it. "
         f"{engine.advice_at_edge(near)}"
     )
+
+
+def boundary_warnings(engines: Mapping[str, LogDetEngine], draws: Mapping[str, Array]) -> list[str]:
+    """Return a warning for each spatial parameter whose draws are piled against a bound."""
+    return [
+        boundary_warning(name, engine, draws[name].mean())
+        for name, engine in engines.items()
+        if engine.domain.room(draws[name].mean()) < _NEAR_BOUNDARY * draws[name].std()
+    ]

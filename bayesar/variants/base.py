@@ -13,6 +13,7 @@ from bayesar.errors import InputError, listing, warn
 from bayesar.estimation.problem import Fit, Problem
 from bayesar.estimation.regression import NormalRegression
 from bayesar.inputs.prepare import Inputs
+from bayesar.inputs.variables import Change
 from bayesar.linalg import Array
 from bayesar.linalg.logdet import LogDetEngine
 from bayesar.linalg.network import Network
@@ -108,6 +109,11 @@ class Variant:
         """What every posterior of this model must warn of."""
         return []
 
+    @property
+    def data_warnings(self) -> list[str]:
+        """What is wrong with the data for this model. Every fit's summary repeats it."""
+        return []
+
     @cached_property
     def sampler(self) -> Sampler:
         return LaplaceSampler(
@@ -128,6 +134,13 @@ class Variant:
         """The columns of X that have impacts."""
         labels, intercept = self.inputs.formula_labels, self.inputs.intercept
         return [label[5:-1] for j, label in enumerate(labels) if j != intercept]
+
+    def impacts_near(self, changes: Sequence[Change], draws: Draws) -> Any:
+        """Return what gives the impacts at these draws, if they are not linear in beta and gamma.
+
+        Like `analysis.impacts.Impacts`, it has `at` and `notes`.
+        """
+        return None
 
     @property
     def other_data(self) -> tuple[Array, Array]:
@@ -166,7 +179,14 @@ class Variant:
 
     def latent(self, draws: Draws) -> tuple[list[str], Array, Array, list[str]]:
         """Return the latent variables' names, their means and SDs (unit, name), and any notes."""
-        raise InputError("This model has no latent covariates. SARME is the model that has.")
+        raise InputError(
+            "This model has no latent values. SARME has latent covariates, and the families "
+            "'probit', 'logit', 'tobit' and 'poisson' have a latent outcome."
+        )
+
+    def latent_quantiles(self, draws: Draws, levels: Sequence[float]) -> Array | None:
+        """Return an array (level, unit, name), or None if the latent variables are nearly normal."""
+        return None
 
     def read_new_units(self, data: Any, read: Reader, errors: Any) -> Inputs:
         """Read a table of old and new units. `errors` is that argument of `predict`."""
@@ -261,6 +281,11 @@ class Variant:
         return model
 
     def sample(self, request: Request) -> Samples:
+        if request.sampler == "gibbs" and self.inputs.response is None:
+            raise InputError(
+                "sampler='gibbs' is for the families 'probit', 'logit', 'tobit' and 'poisson'. "
+                "Leave it out for this model."
+            )
         model = self.pymc_model if request.sampler == "pymc" else vars(self).get("pymc_model")
         added = [] if model is None else sorted(_random_names(model) - model.built_with)
         if request.sampler == "pymc":

@@ -1,0 +1,82 @@
+"""Draw z given the outcomes, at each draw of the parameters.
+
+A posterior keeps no draws of z, which at 100,000 units would take 3 GB. They are drawn again when
+they are wanted. A draw starts from the normal approximation of `expectation_propagation`, which
+gives z the right shape over long distances, where Gibbs sweeps are slow. Exact sweeps then mend
+that approximation, whose faults are local.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesar.draws import Draws, count_of
+from bayesar.estimation.problem import Problem
+from bayesar.linalg import Array
+from bayesar.variants.limited.equation import Equation, Observations
+from bayesar.variants.limited.expectation_propagation import Approximation
+from bayesar.variants.limited.gaussian import LatentGaussian
+from bayesar.variants.limited.sweep import Links, as_arrays, repeat_sweep
+
+#: A draw has at least the first number of sweeps, and at most the second if they are cheap.
+_SWEEPS, _UPDATES_A_DRAW = (4, 40), 20_000
+
+
+@dataclass(frozen=True)
+class Latents:
+    problem: Problem
+    labels: list[str]
+    observations: Observations
+    #: The normal approximation is made at the median of these.
+    draws: Draws
+
+    @cached_property
+    def equation(self) -> Equation:
+        return Equation.of(self.problem)
+
+    def theta(self, v: Draws) -> Array:
+        """Return a column of theta for each draw."""
+        (name,) = self.problem.engines
+        sigma = v.get("sigma", np.ones(count_of(v)))
+        return np.array([*(v[label] for label in self.labels), v[name], sigma])
+
+    @cached_property
+    def approximation(self) -> Approximation:
+        # The draw nearest to the median keeps rho and beta in step, as separate medians would not.
+        thetas = self.theta(self.draws)
+        gaps = (thetas.T - np.median(thetas, axis=1)) / (thetas.std(axis=1) + 1e-300)
+        theta, network = thetas[:, np.sum(gaps**2, axis=1).argmin()], self.problem.engine.network
+        return Approximation.first(network, self.equation, self.observations, theta).converged(2e-3)
+
+    @cached_property
+    def _for_sweeps(self) -> tuple:
+        return Links.of(self.problem.engine.network.transpose), *as_arrays(self.observations)
+
+    def errors(self, v: Draws, z: Array) -> Array:
+        return self.equation.errors(self.problem.engine.network, self.theta(v), z)
+
+    def _gaussian(self, v: Draws) -> LatentGaussian:
+        rho, sigma = self.theta(v)[-2:]
+        return replace(self.approximation.gaussian, rho=rho, sigma=sigma)
+
+    def draw(self, v: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return z and its errors, with a column for each draw."""
+        sites, gaussian, (rho, sigma) = self.approximation, self._gaussian(v), self.theta(v)[-2:]
+        z = np.repeat(sites.origins[:, None], count_of(v), axis=1)
+        # Noise on the errors and on the sites turns the equations of the mean into those of a draw.
+        noise = rng.normal(size=(2, *z.shape))
+        gradient = gaussian.transposed(sigma * noise[0] - self.errors(v, z)) / sigma**2
+        gradient += sites.slopes[:, None] + np.sqrt(sites.precisions)[:, None] * noise[1]
+        z += gaussian.solve(gradient, 1e-4)
+        z, errors = z.T.copy(), self.errors(v, z).T.copy()
+        sweeps = int(np.clip(_UPDATES_A_DRAW // self.problem.n, *_SWEEPS))
+        for state in zip(z, errors, rho, sigma, strict=True):
+            repeat_sweep(sweeps, *state, *self._for_sweeps, rng)
+        return z.T, errors.T
+
+    def given_the_others(self, v: Draws, z: Array, errors: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of each z given the other units' z, and no outcome."""
+        gaussian = self._gaussian(v)
+        variance = 1 / gaussian.prior_diagonal
+        return z - variance * gaussian.transposed(errors) / gaussian.sigma**2, variance

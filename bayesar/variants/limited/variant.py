@@ -1,0 +1,229 @@
+"""SAR and SEM under family="probit", "logit", "tobit" or "poisson"."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesar.analysis.checkpoint import fingerprint
+from bayesar.draws import Draws
+from bayesar.errors import InputError, listing
+from bayesar.estimation.problem import Fit, Problem
+from bayesar.inputs.prepare import Inputs
+from bayesar.inputs.response import Response
+from bayesar.inputs.variables import Change
+from bayesar.linalg import Array
+from bayesar.linalg.logdet import LogDetEngine
+from bayesar.priors.defaults import regression_prior
+from bayesar.priors.families import FLAT
+from bayesar.priors.joint import JointPrior
+from bayesar.sampling.density import Likelihood
+from bayesar.sampling.request import Request
+from bayesar.sampling.samples import Samples
+from bayesar.variants.base import Estimator, Variant
+from bayesar.variants.limited import checks  # noqa: F401 (It registers this outcome's checks.)
+from bayesar.variants.limited.equation import Observations
+from bayesar.variants.limited.estimator import LimitedData, fit_ep
+from bayesar.variants.limited.families import Poisson, Tobit, family_of
+from bayesar.variants.limited.impacts import OutcomeImpacts
+from bayesar.variants.limited.outcome import LatentSummary, LimitedOutcome
+from bayesar.variants.limited.sampler import GibbsSampler
+from bayesar.variants.limited.separation import separating_columns
+
+if TYPE_CHECKING:
+    from bayesar.backend.priors import ModelParts
+
+#: The default priors are those of a continuous outcome with these values, whose SD is one.
+_UNIT_SCALE = np.array([-1.0, 1.0])
+
+
+class Limited(Variant):
+    """Its `problem` has a rough value of z in place of y, so that it is on the link's scale."""
+
+    errors_in_words = ", where z is latent"
+    why_no_method = "is for a continuous outcome"
+
+    @classmethod
+    def estimators(cls, spatial: Sequence[str]) -> Mapping[str, Estimator]:
+        return {"ep": fit_ep}
+
+    @classmethod
+    def problem_of(cls, inputs: Inputs, usual: Problem) -> Problem:
+        return replace(usual, y=_observations(inputs).working_outcome)
+
+    @cached_property
+    def observations(self) -> Observations:
+        return _observations(self.inputs)
+
+    @property
+    def equation(self) -> str:
+        latent = super().equation.replace("y", "z").removesuffix(".")
+        return f"{latent}; {self.observations.family.in_words}."
+
+    @property
+    def prior_labels(self) -> tuple[list[str], list[str]]:
+        labels, family = super().prior_labels[0], self.observations.family
+        if isinstance(family, Tobit):
+            return labels, []
+        # The likelihood of counts levels off as sigma falls, so 1 / sigma gives no proper
+        # posterior.
+        return labels[:-1], ["sigma"] * family.has_sigma
+
+    @cached_property
+    def prior(self) -> JointPrior:
+        family, problem, given = self.observations.family, self.problem, self.user_priors
+        if isinstance(family, Tobit):
+            return super().prior
+        if isinstance(family, Poisson):
+            if "sigma" in given and not given["sigma"].quantiles().size:
+                raise InputError(
+                    "For counts, a flat prior on 'sigma' gives no posterior that is proper. Use "
+                    "'HalfNormal(1)', say."
+                )
+            return regression_prior(given, problem, self.inputs, _UNIT_SCALE)
+        even = replace(problem, y=np.zeros(problem.n))  # The prior is centred on even chances.
+        return regression_prior(given, even, self.inputs, _UNIT_SCALE).with_others()
+
+    def _separation_by(self, columns: list[int]) -> str | None:
+        """Say which of these columns of X separate the outcomes, if any do."""
+        own, key = self.observations, f"separation by {columns}"
+        if key not in self.problem.memo:
+            X, directions = (
+                self.problem.X[own.seen][:, columns],
+                own.family.directions(own.y[own.seen]),
+            )
+            self.problem.memo[key] = separating_columns(X, directions)
+        found = [columns[j] for j in self.problem.memo[key] if columns[j] != self.problem.intercept]
+        return (
+            f"There is complete or quasi-complete separation by "
+            f"{listing(self.inputs.labels[j] for j in found)}: on one side of a boundary in those "
+            "terms, all the units have the same outcome."
+            if found
+            else None
+        )
+
+    @property
+    def separation(self) -> str | None:
+        return self._separation_by(list(range(self.problem.p)))
+
+    @property
+    def data_warnings(self) -> list[str]:
+        advice = (
+            "Larger coefficients then always fit better, so only the prior keeps them finite, and "
+            "their size in a posterior depends on it. Try others with prior_study, or merge terms."
+        )
+        return [f"{self.separation} {advice}"] if self.separation else []
+
+    @property
+    def estimator_data(self) -> LimitedData:
+        return LimitedData(self.problem, self.inputs.labels, self.observations, self.separation)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return _IntegralOverLatents(self.problem.engines)
+
+    @cached_property
+    def sampler(self) -> GibbsSampler:
+        flat = [j for j, own in enumerate(self.prior.coefficients) if own.prior == FLAT]
+        if separation := self.separation and self._separation_by(flat):
+            raise InputError(
+                f"{separation} Under flat priors there is then no proper posterior. Give those "
+                "coefficients proper priors, as the defaults are."
+            )
+        return GibbsSampler(self.problem, self.observations, self.prior)
+
+    def sample(self, request: Request) -> Samples:
+        # Only the PyMC model has the density of z with its gradient, which NUTS needs.
+        return super().sample(
+            replace(request, sampler="pymc") if request.sampler == "nuts" else request
+        )
+
+    def build_pymc_model(self, parts: "ModelParts") -> Any:
+        from bayesar.variants.limited.model import limited_model
+
+        return limited_model(self.problem, self.sampler.mode.approximation, parts)
+
+    def outcome(self, draws: Draws) -> LimitedOutcome:
+        return LimitedOutcome(self.problem, self.inputs.labels, draws, self.observations)
+
+    def impacts_near(self, changes: Sequence[Change], draws: Draws) -> OutcomeImpacts:
+        return OutcomeImpacts.near(
+            self.problem, self.inputs.labels, self.observations, changes, draws
+        )
+
+    def errors_at(self, fit: Fit) -> Array:
+        point = fit.point
+        values = dict(zip(self.inputs.labels, point.beta, strict=True)) | {"sigma": point.sigma}
+        values |= dict(zip(self.problem.engines, point.spatial(self.problem.engines), strict=True))
+        draws = {label: np.array([value]) for label, value in values.items()}
+        own, latents = self.observations, self.outcome(draws).latents
+        near = latents.approximation
+        # As in a posterior, the expected outcome is that given the other units' z, averaged over z.
+        given, variance = (
+            a[:, 0]
+            for a in latents.given_the_others(draws, near.mean[:, None], near.errors[:, None])
+        )
+        cavity_variance = near.cavity[1]
+        spread = (cavity_variance - variance).clip(0) * (
+            1
+            - (cavity_variance - variance)
+            * near.precisions
+            / (1 + cavity_variance * near.precisions)
+        )
+        return own.y - own.family.expected(given + own.offset, variance + spread)
+
+    def _summary(self, draws: Draws) -> LatentSummary:
+        """The last summary is kept, since tables, maps and the report all ask for it."""
+        key = fingerprint(*(draws[label] for label in self.prior.labels))
+        if self.problem.memo.get("latent summary", [None])[0] != key:
+            self.problem.memo["latent summary"] = key, self.outcome(draws).summary
+        return self.problem.memo["latent summary"][1]
+
+    def mean_errors(self, draws: Draws) -> Array:
+        return self.observations.y - self._summary(draws).fitted
+
+    def latent(self, draws: Draws) -> tuple[list[str], Array, Array, list[str]]:
+        z = self._summary(draws).draws
+        notes = [
+            f"It is from {z.shape[1]:,} draws, which leave about {z.shape[1] ** -0.5:.1%} of an SD "
+            "of error in a mean."
+        ]
+        notes += ["It does not include the offset."] * bool(self.observations.offset.any())
+        return ["z"], z.mean(axis=1, keepdims=True), z.std(axis=1, keepdims=True), notes
+
+    def latent_quantiles(self, draws: Draws, levels: Sequence[float]) -> Array:
+        return np.quantile(self._summary(draws).draws, levels, axis=1)[..., None]
+
+    def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        response: Any = self.inputs.response
+        about = asdict(replace(response, offset=None))
+        return {"response": about}, {} if response.offset is None else {"offset": response.offset}
+
+    @classmethod
+    def from_saved(cls, inputs: Inputs, about: Mapping[str, Any], arrays: Draws) -> Inputs:
+        own: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in about["response"].items()
+        }
+        offset = arrays["offset"] if own["offset_column"] is not None else None
+        return replace(inputs, response=Response(**own | {"offset": offset}))
+
+
+@dataclass(frozen=True)
+class _IntegralOverLatents(Likelihood):
+    engines: Mapping[str, LogDetEngine]
+    has_closed_form = False
+
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        raise InputError(
+            "This needs the likelihood at every draw, and for this family that is an integral over "
+            "all the latent values. Compare posteriors by LOO, or 'ep' estimates by AIC or BIC."
+        )
+
+
+def _observations(inputs: Inputs) -> Observations:
+    assert inputs.response is not None
+    offset = inputs.response.offset
+    family = family_of(inputs.response)
+    return Observations(family, inputs.y, np.zeros(len(inputs.y)) if offset is None else offset)
