@@ -82,6 +82,8 @@ class Inputs:
     #: In a panel, `units` names each row by its unit and period, and the weights are for one
     #: period.
     layout: PanelLayout | None = None
+    #: The shapes of the units that missing="drop" removed, which maps mark as such.
+    dropped_geometry: Any = None
 
     @property
     def durbin_terms(self) -> list[str]:
@@ -235,6 +237,7 @@ def prepare(
         design.recipe,
         None if places.geometry is None else places.geometry[keep],
         None if is_plain else table,
+        dropped_geometry=None if places.geometry is None or keep.all() else places.geometry[~keep],
         **options,
     )
 
