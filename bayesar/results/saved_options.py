@@ -39,6 +39,12 @@ def options_to_saved(inputs: Inputs) -> _Saved:
                 if saved:
                     break
             arrays |= saved
+    if inputs.dropped_geometry is not None:
+        import shapely
+
+        # As text, since the arrays make up the fingerprint that a study's checkpoint must match.
+        shapes = shapely.to_wkb(np.asarray(inputs.dropped_geometry), hex=True)
+        about["dropped_geometry"] = shapes.tolist()
     return about, arrays
 
 
@@ -61,9 +67,10 @@ def options_from_saved(about: Mapping[str, Any], arrays: Mapping[str, Array]) ->
             Panel(**about["panel"]), *(pd.Index(own.iloc[:, 0]) for own in tables)
         )
     if "geometry_wkb" in arrays:
-        options["geometry"] = _geometry(
-            arrays["geometry_wkb"], arrays["geometry_ends"], about["crs"]
-        )
+        parts = np.split(arrays["geometry_wkb"], arrays["geometry_ends"][:-1])
+        options["geometry"] = _geometry([part.tobytes() or None for part in parts], about["crs"])
+    if "dropped_geometry" in about:
+        options["dropped_geometry"] = _geometry(about["dropped_geometry"], about["crs"])
     return options
 
 
@@ -81,8 +88,7 @@ def geometry_to_saved(geometry: Any) -> _Saved:
     return {"crs": geometry.crs and geometry.crs.to_wkt()}, arrays
 
 
-def _geometry(wkb: Array, ends: Array, crs: str | None) -> Any:
+def _geometry(shapes: list[Any], crs: str | None) -> Any:
     import geopandas
 
-    shapes = [part.tobytes() or None for part in np.split(wkb, ends[:-1])]
     return geopandas.GeoSeries.from_wkb(shapes, crs=crs).array
