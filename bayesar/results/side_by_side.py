@@ -1,6 +1,5 @@
 """`table`: several fits side by side, for a paper."""
 
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesar.errors import InputError, unknown, warn, whole_number
+from bayesar.errors import InputError, warn, whole_number
 from bayesar.report.markup import TextTable
+from bayesar.report.names import Names
 from bayesar.results.comparison import describe_the_same_contrasts
 from bayesar.results.estimate import Estimate
 from bayesar.results.posterior import Posterior
@@ -113,64 +113,24 @@ def table(
         raise InputError("labels must be a dict of new names, like {'beta[INC]': 'Income'}.")
     tail(alpha)
     cells = _Cells(bool(intervals), bool(stars), whole_number("digits", digits, 0, 15))
-    fits, names = list(results.values()), _Names(dict(labels or {}), set(_STATISTICS))
+    fits, names = list(results.values()), Names(dict(labels or {}), _STATISTICS)
     summaries = [_parameters(fit, alpha) for fit in fits]
     blocks = [cells.rows(summaries, sorted(_all_rows(summaries), key=_rank), names)]
     if impacts:
         found = [_impacts(fit, alpha, "term" if impacts is True else impacts) for fit in fits]
         blocks.append(cells.rows(found, _all_rows(found), names))
     statistics = [_statistics(name, fit, bool(loo)) for name, fit in results.items()]
-    shown = [k for k in _STATISTICS if any(k in own for own in statistics) and names.of(k)]
+    shown = [k for k in _STATISTICS if any(k in own for own in statistics) and names.row(k)]
     if len({own["Outcome"] for own in statistics}) == 1:
         shown = [k for k in shown if k != "Outcome"]
     note = cells.note(fits, alpha)
     maxima = [fit for fit, own in zip(fits, statistics, strict=True) if "AIC" in own]
     if {"Log-likelihood", "AIC"} & set(shown) and not describe_the_same_contrasts(maxima):
         note += " Log-likelihoods and AICs compare only among fits with the same fixed effects."
-    blocks.append([[names.of(k) or "", *(own.get(k, "") for own in statistics)] for k in shown])
-    for name in names.given.keys() - names.known:
-        raise unknown("label to rename", name, sorted(names.known))
+    blocks.append([[names.row(k) or "", *(own.get(k, "") for own in statistics)] for k in shown])
+    names.require_known()
     header, title = ["", *map(str, results)], None if caption is None else str(caption)
     return Table(TextTable(header, [b for b in blocks if b], note, title))
-
-
-@dataclass(frozen=True)
-class _Names:
-    given: dict[str, str | None]
-    #: The names that could have been given. `of` adds to them.
-    known: set[str]
-
-    def of(self, key: Any) -> str | None:
-        """Return the text for a label, or for a term and an effect. None leaves the row out."""
-        if isinstance(key, tuple):
-            self.known.add(key[1])
-            term = self.given.get(f"beta[{key[0]}]", self._term(key[0]))
-            effect = self.given.get(key[1], key[1])
-            return None if None in (term, effect) else f"{term}, {effect}"
-        kind, _, term = key.removesuffix("]").partition("[")
-        self.known.add(key)
-        name = self._term(term) if term else term
-        if key in self.given or name == term:
-            name = self.given.get(key, key)
-            return None if name is None else str(name)
-        forms = {"beta": f"{name}", "gamma": f"W \N{MULTIPLICATION SIGN} {name}"}
-        return None if name is None else forms.get(kind, f"{kind}[{name}]")
-
-    def _term(self, term: str) -> str | None:
-        """A factor's name serves for its levels. A statistic's name, like "n", is not a term's."""
-        level = re.fullmatch(r"(C\((\w+)\)|\w+)\[(?:T\.)?([^\[\]]*)\]", term)
-        names = [
-            k for k in (term, *(level.groups()[:2] if level else ())) if k and k not in _STATISTICS
-        ]
-        self.known.update(names)
-        given = next((name for name in names if name in self.given), None)
-        if given is None or self.given[given] is None:
-            return term if given is None else None
-        return (
-            f"{self.given[given]}: {level[3]}"
-            if level and given != term
-            else str(self.given[given])
-        )
 
 
 @dataclass(frozen=True)
@@ -179,11 +139,11 @@ class _Cells:
     stars: bool
     digits: int
 
-    def rows(self, tables: list[pd.DataFrame], keys: list[Any], names: _Names) -> list[list[str]]:
+    def rows(self, tables: list[pd.DataFrame], keys: list[Any], names: Names) -> list[list[str]]:
         """Return two rows for each key: the values, and beneath them their uncertainty."""
         rows = []
         for key in keys:
-            if (name := names.of(key)) is not None:
+            if (name := names.row(key)) is not None:
                 pairs = [
                     self._pair(own.loc[key]) if key in own.index else ("", "") for own in tables
                 ]
