@@ -1,6 +1,6 @@
 """The lag model for a quantile."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -19,14 +19,37 @@ class Quantiles:
     #: The estimates' summaries, by (tau, parameter).
     table: pd.DataFrame
 
-    def plot(self, labels: Sequence[str] | None = None, axes: Any = None) -> Any:
-        """Plot each estimate and its interval across tau, with a panel for each label."""
-        from bayesar.report.intervals import plot_by_quantile
+    def plot(
+        self,
+        labels: Sequence[str] | str | None = None,
+        axes: Any = None,
+        *,
+        rename: Mapping[str, str | None] | None = None,
+    ) -> Any:
+        """Draw each estimate against tau, with a band for its interval.
 
-        chosen = picked(labels, list(self.table.index.unique("parameter")))
-        return plot_by_quantile(
-            pd.concat([self.table.loc[:, [label], :] for label in chosen]), axes
-        )
+        Parameters
+        ----------
+        labels : str or list of str, optional
+            The parameters to draw, like "rho" or "beta[INC]". By default all have a panel.
+        axes : Axes or list of Axes, optional
+            Where to draw, with one for each panel. By default a new figure is made.
+        rename : dict, optional
+            New names, as in the `labels` of `bayesar.table`. A key is a label like "rho", or a
+            term like "INC" wherever it stands. A name of None leaves the panel out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it to a file.
+        """
+        from bayesar.report.intervals import plot_by_quantile
+        from bayesar.report.names import Names
+
+        known = list(self.table.index.unique("parameter"))
+        names = Names.checked(rename, known)
+        parts = [self.table.loc[:, [label], :] for label in names.kept(picked(labels, known))]
+        return plot_by_quantile(pd.concat(parts), names, axes)
 
     def __repr__(self) -> str:
         return self.table.iloc[:, 0].unstack("tau", sort=False).to_string()

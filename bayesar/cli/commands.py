@@ -18,6 +18,7 @@ from bayesar.errors import InputError, warn
 from bayesar.results.tables import noted
 
 _DEMO_METHODS = ["qmle", "qsm", "2sls"]
+_DEMO_NAMES = {"INC": "Household income", "HOVAL": "House value"}
 _BESIDE = "The posterior beside point estimates. A distance is from its mean, in its SDs."
 
 
@@ -29,7 +30,7 @@ def demo(arguments: Namespace) -> Output:
     post = model.sample(seed=1, progressbar=sys.stderr.isatty())
     estimates = [model.estimate(method) for method in _DEMO_METHODS]
     with replacing(out) as draft:
-        post.plot(methods=estimates).savefig(draft, dpi=110)
+        post.plot(methods=estimates, rename=_DEMO_NAMES).savefig(draft, dpi=150)
     tables = {"estimates": noted(post.compare_estimates(estimates).T, [_BESIDE])}
     return Output(tables | {"impacts": post.impacts()}, closing=[f"The plot is in {out}"])
 

@@ -1,81 +1,93 @@
 """Plot posterior densities and traces, with one panel per parameter."""
 
 from collections.abc import Callable, Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from bayesar.linalg import Array
-from bayesar.report.panels import panels, plain, shared_legend
-
-_STYLES = ("-", "--", ":", "-.")
-
-
-def _smoothed(counts: Array, width: float) -> Array:
-    return ndimage.gaussian_filter1d(counts.astype(float), max(width, 0.5))
+from bayesar.report import colours
+from bayesar.report.names import Names, zero_matters
+from bayesar.report.panels import panels, shared_legend, zero_is_near
+from bayesar.report.smoothing import smooth_density
+from bayesar.report.ticks import space_the_ticks
 
 
-def _density(ax: Any, label: str, draws: Array) -> Array:
-    """Draw a density, smoothed within the draws' range to avoid bias at a parameter's bound."""
-    low, q1, q3, high = np.quantile(draws, [0.0005, 0.25, 0.75, 0.9995])
-    ends = max(low, q1 - 8 * (q3 - q1)), min(high, q3 + 8 * (q3 - q1))
-    counts, edges = np.histogram(draws, 300, ends)
-    step = edges[1] - edges[0]
-    rule_of_thumb = min(draws.std(), (q3 - q1) / 1.35) * draws.size**-0.2 / step
-    first_half = np.histogram(np.ravel(draws)[: draws.size // 2], edges)[0]
-
-    def validation_error(width: float) -> float:
-        """Score a bandwidth on held-out draws, since a narrow mode needs a small one."""
-        return float(np.sum((_smoothed(first_half, width) - (counts - first_half)) ** 2))
-
-    width = min(rule_of_thumb * np.array([1.1, 0.6, 0.35, 0.2, 0.1]), key=validation_error)
-    heights = _smoothed(counts, width) / (draws.size * step)
-    ax.fill_between(edges[1:] - step / 2, heights, color="0.8", label="posterior")
-    ax.set(xlabel=plain(label), yticks=[])
-    ax.locator_params("x", nbins=4)
+def _density(ax: Any, draws: Array, ess: float, title: str) -> tuple[float, float]:
+    """Draw a density with its equal-tailed 95% interval, and return the range that it covers."""
+    x, heights = smooth_density(draws, ess)
+    ax.fill_between(x, heights, facecolor=colours.OUTSIDE, linewidth=0)
+    lower, upper = np.quantile(draws, [0.025, 0.975])
+    inside = np.concatenate([[lower], x[(x > lower) & (x < upper)], [upper]])
+    shade = {"facecolor": colours.INSIDE, "linewidth": 0, "label": "95% interval"}
+    ax.fill_between(inside, np.interp(inside, x, heights), **shade)
+    ax.plot(x, heights, color=colours.BLUE, linewidth=1.2, label="posterior")
+    ax.set(xlabel=title, yticks=[])
     ax.spines[["left", "top", "right"]].set_visible(False)
-    return np.array(ends)
+    return x[0], x[-1]
 
 
-def plot_posteriors(draws: Mapping[str, Array], estimates: pd.DataFrame, axes: Any) -> Any:
+def _zero_line(ax: Any, label: str, low: float, high: float) -> None:
+    if zero_matters(label) and zero_is_near(low, high):
+        ax.axvline(0, color=colours.REFERENCE, linewidth=0.7)
+
+
+def plot_posteriors(
+    draws: Mapping[str, Array],
+    ess: Mapping[str, float],
+    estimates: pd.DataFrame,
+    names: Names,
+    axes: Any,
+) -> Any:
     """Plot each posterior density, with a vertical line for each column of `estimates`."""
     panel_axes = panels(len(draws), axes)
     for ax, (label, values) in zip(panel_axes, draws.items(), strict=True):
-        _density(ax, label, values)
-        for k, (method, marks) in enumerate(estimates.items()):
+        for (method, marks), (colour, dash) in zip(estimates.items(), cycle(colours.MARKS)):
             if np.isfinite(value := marks.get(label, np.nan)):
-                ax.axvline(value, color=f"C{k}", linestyle=_STYLES[k % 4], label=method)
+                style = {"color": colour, "linestyle": dash, "linewidth": 1.2, "zorder": 3}
+                ax.axvline(value, label=str(method).upper(), **style)
+        _zero_line(ax, label, *_density(ax, values, ess[label], names.title(label)))
         ax.set_ylim(bottom=0)
+        space_the_ticks(ax)
     shared_legend(panel_axes, axes is None)
     return panel_axes[0].figure
 
 
 def plot_priors(
-    draws: Mapping[str, Array], prior: Callable[[str, Array], Array | None], axes: Any
+    draws: Mapping[str, Array],
+    ess: Mapping[str, float],
+    prior: Callable[[str, Array], Array | None],
+    names: Names,
+    axes: Any,
 ) -> Any:
     """Plot priors over posteriors. `prior(label, x)` is a density, or None if it is improper."""
     panel_axes = panels(len(draws), axes)
     for ax, (label, values) in zip(panel_axes, draws.items(), strict=True):
-        low, high = _density(ax, label, values)
+        low, high = _density(ax, values, ess[label], names.title(label))
         x, top = np.linspace(2 * low - high, 2 * high - low, 400), ax.get_ylim()[1]
         if (density := prior(label, x)) is None:
-            ax.text(0.02, 0.95, "improper prior", color="C3", transform=ax.transAxes, va="top")
+            ax.set_title("improper prior", color=colours.VERMILION, fontsize="small")
         else:
             inside = np.flatnonzero(density > 0)
             shown = slice(max(inside[0] - 1, 0), inside[-1] + 2) if inside.size else slice(None)
-            ax.plot(x[shown], density[shown], color="C3", label="prior", zorder=3)
+            ax.plot(
+                x[shown], density[shown], "--", color=colours.VERMILION, label="prior", zorder=3
+            )
             top = np.clip(1.05 * density.max(), top, 3 * top)
+        _zero_line(ax, label, low, high)
         ax.set_ylim(-0.01 * top, top)
+        space_the_ticks(ax)
     shared_legend(panel_axes, axes is None)
     return panel_axes[0].figure
 
 
-def plot_traces(draws: Mapping[str, Array], axes: Any) -> Any:
-    panel_axes = panels(len(draws), axes, (3.3, 1.9))
+def plot_traces(draws: Mapping[str, Array], names: Names, axes: Any) -> Any:
+    panel_axes = panels(len(draws), axes, 1.6)
     for ax, (label, values) in zip(panel_axes, draws.items(), strict=True):
-        ax.plot(values.T, linewidth=0.4, alpha=0.7)
-        ax.set(xlabel="draw", xlim=(0, values.shape[1]))
-        ax.set_title(plain(label), fontsize="medium")
+        for chain, colour in zip(values, cycle(colours.CHAINS)):
+            ax.plot(chain, color=colour, linewidth=0.4, alpha=0.7)
+        ax.set(xlabel="Draw", xlim=(0, values.shape[1]))
+        ax.set_title(names.title(label), fontsize="medium")
     return panel_axes[0].figure

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any, TypeAlias
@@ -17,13 +17,19 @@ h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #ccc }
 div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: 0.15rem 0.7rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+td { white-space: nowrap }
+.words td { white-space: normal }
 tbody th, .words td, .words th { text-align: left; vertical-align: top }
-img { max-width: 100%; height: auto; display: block; margin: 1rem 0 }
-.note { color: #555; font-size: 13px }
+li { margin: 0.3rem 0 }
+summary { cursor: pointer; color: #005a8c; padding: 0.3rem 0 }
+figure { margin: 1.5rem 0 }
+img { max-width: 100%; height: auto; display: block }
+.note, figcaption { color: #555; font-size: 13px }
 .caution { background: #fff4e0; border-left: 4px solid #c77700; padding: 0.5rem 0.8rem }
+@media (max-width: 40rem) { table { font-size: 12px } th, td { padding: 0.15rem 0.3rem } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_DOTS_AN_INCH = 130
+_DOTS_AN_INCH = 150
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,22 @@ class Picture:
     description: str
 
 
-Part: TypeAlias = str | Caution | Picture | pd.DataFrame
+@dataclass(frozen=True)
+class Points:
+    """A bulleted list."""
+
+    texts: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Folded:
+    """Parts that stay hidden until the reader clicks on the heading."""
+
+    heading: str
+    parts: Sequence["Part"]
+
+
+Part: TypeAlias = str | Caution | Picture | Points | Folded | pd.DataFrame
 
 
 def number(value: float) -> str:
@@ -47,12 +68,18 @@ def number(value: float) -> str:
 def _html(part: Part) -> str:
     if isinstance(part, Caution):
         return f'<p class="caution">{escape(part.text)}</p>'
+    if isinstance(part, Points):
+        return f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in part.texts)}</ul>"
+    if isinstance(part, Folded):
+        inside = "\n".join(map(_html, part.parts))
+        return f"<details><summary>{escape(part.heading)}</summary>{inside}</details>"
     if isinstance(part, Picture):
         image = io.BytesIO()
         part.figure.savefig(image, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
         source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-        width = 96 * part.figure.get_figwidth()
-        return f'<img alt="{escape(part.description)}" width="{width:.0f}" src="{source}">'
+        width, caption = 96 * part.figure.get_figwidth(), escape(part.description)
+        picture = f'<img alt="{caption}" width="{width:.0f}" src="{source}">'
+        return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
     if isinstance(part, pd.DataFrame):
         words = "words" if part.select_dtypes("number").empty else None
         table = part.to_html(

@@ -307,15 +307,44 @@ class Estimate(EstimatedParameters):
         )
 
     @one_blas_thread()
-    def plot(self, kind: str = "estimates", ax: Any = None, *, labels: Any = None) -> Any:
-        """Return a figure. It is drawn on `ax`, if given: one pair of axes, or one for each panel.
+    def plot(
+        self,
+        kind: str = "estimates",
+        ax: Any = None,
+        *,
+        labels: Any = None,
+        rename: Mapping[str, str | None] | None = None,
+        unit: Any = None,
+    ) -> Any:
+        """Draw a figure of the estimate, of the residuals or on the map.
 
-        "estimates" and "impacts" have 95% intervals, and `labels` chooses their panels. The
-        residuals have "moran", "qq" and "map".
+        Parameters
+        ----------
+        kind : str
+            "estimates" and "impacts" have 95% intervals. "moran" and "qq" check the residuals. A
+            model that was built from a GeoDataFrame also has "map" and "spillover".
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each panel. By default a new figure is made.
+            Given a single Axes, "estimates" and "impacts" put all their rows in it.
+        labels : str or list of str, optional
+            The panels to draw: parameters like "beta[INC]", or for "impacts" and "spillover" terms
+            like "INC". "map" has "residual", "outcome" and "fitted".
+        rename : dict, optional
+            New names, as in the `labels` of `bayesar.table`. A key is a label like "rho", or a
+            term like "INC" wherever it stands. A name of None leaves the panel out.
+        unit : optional
+            For "spillover", the id of the unit in which the term rises by one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it to a file.
         """
         from bayesar.results.estimate_plots import plot_estimate
+        from bayesar.results.shared_plots import PlotRequest, names_for
 
-        return plot_estimate(self, self._estimated, kind, ax, labels)
+        request = PlotRequest(names_for(self._variant, self._labels, rename), ax, labels, unit=unit)
+        return plot_estimate(self, self._estimated, kind, request)
 
     @one_blas_thread()
     def save(self, path: Any) -> None:

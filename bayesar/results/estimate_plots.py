@@ -8,26 +8,31 @@ from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.errors import InputError, unknown
 from bayesar.report import intervals, residuals
 from bayesar.results.estimated import EstimatedModel
-from bayesar.results.shared_plots import chosen_labels, plot_map, plot_moran
+from bayesar.results.maps import map_fit, map_spillover
+from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran
 
-_KINDS = ("estimates", "impacts", "moran", "qq", "map")
+_KINDS = ("estimates", "impacts", "moran", "qq", "map", "spillover")
 
 
-def plot_estimate(estimate: Any, estimated: EstimatedModel, kind: str, ax: Any, labels: Any) -> Any:
-    variant, errors = estimated.variant, estimated.errors
+def plot_estimate(estimate: Any, estimated: EstimatedModel, kind: str, request: PlotRequest) -> Any:
+    variant, errors, names, ax = estimated.variant, estimated.errors, request.names, request.ax
     if kind not in (kinds := [k for k in _KINDS if k != "qq" or k in variant.plots]):
         raise unknown("plot of an estimate", kind, kinds)
+    request.require_suited_to(kind)
     if kind == "estimates":
         table = estimate.conf_int().assign(mean=estimate.params)
         known = list(table.index[np.isfinite(table.upper)])
-        return intervals.plot_estimates(table.loc[chosen_labels(labels, known, None)], ax)
+        labels = request.chosen(known, names.label, can_share_axes=True)
+        return intervals.plot_estimates(table.loc[labels], names, ax)
     if kind == "impacts":
         table = estimate.impacts().rename(columns={"estimate": "mean"})
-        return intervals.plot_impacts(
-            table.loc[chosen_labels(labels, variant.impact_terms, None)], ax
-        )
+        terms = request.chosen(variant.impact_terms, names.covariate, can_share_axes=True)
+        return intervals.plot_impacts(table.loc[terms], outcome_name(variant, names), names, ax)
     if kind == "map":
-        return plot_map(variant, errors, ax, labels)
+        return map_fit(variant, errors, request)
+    if kind == "spillover":
+        point = {label: np.array([value]) for label, value in estimate.params.items()}
+        return map_spillover(variant, point, request)
     try:
         outcome = variant.outcome(estimated.as_draws(estimate.params.to_frame().T))
     except InputError:  # The residuals are then taken as they are.

@@ -14,17 +14,20 @@ from bayesar.linalg import Array
 from bayesar.report import covariance, densities, intervals, residuals
 from bayesar.results.beside_estimates import compare_estimates
 from bayesar.results.impacts import posterior_impacts
+from bayesar.results.maps import map_fit, map_latent, map_spillover
 from bayesar.results.residuals import residuals_to_plot
 from bayesar.results.sampled import SampledModel
-from bayesar.results.shared_plots import chosen_labels, plot_map, plot_moran
+from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran
 
 _PRIOR_DRAWS = 50_000
+#: A model that lacks one of these says why.
+_MAPS = ("map", "latent", "spillover")
 
 
 def kinds_of(sampled: SampledModel) -> list[str]:
     variant = sampled.variant
     absent = {"qq", "covariance"} - set(variant.plots)
-    absent |= {"map"} if variant.inputs.geometry is None else set()
+    absent |= set(_MAPS) if variant.inputs.geometry is None else set()
     return [
         kind
         for kind in _KINDS
@@ -32,36 +35,35 @@ def kinds_of(sampled: SampledModel) -> list[str]:
     ]
 
 
-def plot(sampled: SampledModel, kind: str, ax: Any, labels: Any, methods: Any) -> Any:
-    if kind != "map" and kind not in kinds_of(sampled):
+def plot(sampled: SampledModel, kind: str, request: PlotRequest) -> Any:
+    if kind not in _MAPS and kind not in kinds_of(sampled):
         raise unknown(f"{type(sampled.model).__name__} plot", kind, kinds_of(sampled))
-    if methods is not None and kind != "posterior":
-        raise InputError("methods= is for the plot 'posterior'. Leave it out.")
-    return (
-        _posterior(sampled, ax, labels, methods)
-        if kind == "posterior"
-        else _KINDS[kind](sampled, ax, labels)
-    )
+    request.require_suited_to(kind)
+    return _KINDS[kind](sampled, request)
 
 
-def _draws(sampled: SampledModel, ax: Any, labels: Any, spare: str) -> dict[str, Array]:
+def _draws(sampled: SampledModel, request: PlotRequest, spare: str) -> dict[str, Array]:
     """Return the draws to plot. `spare` is the one of sigma and sigma2 to leave out by default."""
     usual = sampled.listed
     if "sigma2" in usual:
         usual = [label for label in usual if label not in (spare, f"{spare}_unit")]
-    return {
-        k: sampled.samples.values[k] for k in chosen_labels(labels, list(sampled.draws), ax, usual)
-    }
+    chosen = request.chosen(list(sampled.draws), request.names.label, usual)
+    return {label: sampled.samples.values[label] for label in chosen}
 
 
-def _posterior(sampled: SampledModel, ax: Any, labels: Any, methods: Any = None) -> Any:
-    table = pd.DataFrame()
-    with suppress(*[InputError] * (methods is None)):  # The default estimate may not exist.
-        table = compare_estimates(sampled, methods)
-    return densities.plot_posteriors(_draws(sampled, ax, labels, "sigma"), table.iloc[:, 2::3], ax)
+def _ess(sampled: SampledModel) -> dict[str, float]:
+    return dict(zip(sampled.draws, sampled.samples.diagnostics["ess_bulk"], strict=True))
 
 
-def _prior(sampled: SampledModel, ax: Any, labels: Any) -> Any:
+def _posterior(sampled: SampledModel, request: PlotRequest) -> Any:
+    table, draws = pd.DataFrame(), _draws(sampled, request, "sigma")
+    with suppress(*[InputError] * (request.methods is None)):  # The default estimate may not exist.
+        table = compare_estimates(sampled, request.methods)
+    marks = table.iloc[:, 2::3]
+    return densities.plot_posteriors(draws, _ess(sampled), marks, request.names, request.ax)
+
+
+def _prior(sampled: SampledModel, request: PlotRequest) -> Any:
     variant, prior = sampled.variant, sampled.variant.prior
     centred = [k for j, k in enumerate(variant.inputs.labels) if prior.columns.meaning(j)]
     independent = {own.label: own for own in prior.independent if own.label not in centred}
@@ -79,48 +81,42 @@ def _prior(sampled: SampledModel, ax: Any, labels: Any) -> Any:
         counts = np.histogram(draws()[label], np.append(x, x[-1] + step) - step / 2)[0]
         return ndimage.gaussian_filter1d(counts / (_PRIOR_DRAWS * step), len(x) / 80)
 
-    return densities.plot_priors(_draws(sampled, ax, labels, "sigma2"), density, ax)
+    shown = _draws(sampled, request, "sigma2")
+    return densities.plot_priors(shown, _ess(sampled), density, request.names, request.ax)
 
 
-def _trace(sampled: SampledModel, ax: Any, labels: Any) -> Any:
-    return densities.plot_traces(_draws(sampled, ax, labels, "sigma2"), ax)
+def _trace(sampled: SampledModel, request: PlotRequest) -> Any:
+    return densities.plot_traces(_draws(sampled, request, "sigma2"), request.names, request.ax)
 
 
-def _impacts(sampled: SampledModel, ax: Any, labels: Any) -> Any:
-    return intervals.plot_impacts(
-        posterior_impacts(sampled.model, sampled.variant, sampled.draws, 0.05).loc[
-            chosen_labels(labels, sampled.variant.impact_terms, None)
-        ],
-        ax,
-    )
+def _impacts(sampled: SampledModel, request: PlotRequest) -> Any:
+    variant, names = sampled.variant, request.names
+    terms = request.chosen(variant.impact_terms, names.covariate, can_share_axes=True)
+    table = posterior_impacts(sampled.model, variant, sampled.draws, 0.05).loc[terms]
+    return intervals.plot_impacts(table, outcome_name(variant, names), names, request.ax)
 
 
-def _moran(sampled: SampledModel, ax: Any, _: Any) -> Any:
+def _moran(sampled: SampledModel, request: PlotRequest) -> Any:
     errors, outcome = residuals_to_plot(sampled.variant, sampled.draws)
-    return plot_moran(sampled.variant, outcome.with_equal_variances(errors), ax)
+    return plot_moran(sampled.variant, outcome.with_equal_variances(errors), request.ax)
 
 
-def _map(sampled: SampledModel, ax: Any, labels: Any) -> Any:
-    return plot_map(
-        sampled.variant, residuals_to_plot(sampled.variant, sampled.draws)[0], ax, labels
-    )
-
-
-def _qq(sampled: SampledModel, ax: Any, _: Any) -> Any:
+def _qq(sampled: SampledModel, request: PlotRequest) -> Any:
     standardised = sampled.outcome.standardised(
         residuals_to_plot(sampled.variant, sampled.draws)[0]
     )
-    return residuals.plot_quantiles(standardised[sampled.variant.inputs.observed], ax)
+    return residuals.plot_quantiles(standardised[sampled.variant.inputs.observed], request.ax)
 
 
-def _covariance(sampled: SampledModel, ax: Any, _: Any) -> Any:
+def _covariance(sampled: SampledModel, request: PlotRequest) -> Any:
     outcome: Any = sampled.outcome
     x = np.linspace(outcome.spectral.interval[0], outcome.spectral.interval[1], 200)
     nodes, weights = outcome.spectral.density
-    return covariance.plot_polynomial(x, outcome.variances(outcome.draws, x).T, nodes, weights, ax)
+    curves = outcome.variances(outcome.draws, x).T
+    return covariance.plot_polynomial(x, curves, nodes, weights, request.ax)
 
 
-_KINDS: dict[str, Callable[[SampledModel, Any, Any], Any]] = {
+_KINDS: dict[str, Callable[[SampledModel, PlotRequest], Any]] = {
     "posterior": _posterior,
     "prior": _prior,
     "trace": _trace,
@@ -128,5 +124,7 @@ _KINDS: dict[str, Callable[[SampledModel, Any, Any], Any]] = {
     "moran": _moran,
     "qq": _qq,
     "covariance": _covariance,
-    "map": _map,
+    "map": lambda sampled, request: map_fit(sampled.variant, sampled.residuals, request),
+    "latent": lambda sampled, request: map_latent(sampled.variant, sampled.draws, request),
+    "spillover": lambda sampled, request: map_spillover(sampled.variant, sampled.draws, request),
 }

@@ -202,24 +202,79 @@ class Posterior:
 
     @one_blas_thread()
     def plot(
-        self, kind: str = "posterior", ax: Any = None, *, labels: Any = None, methods: Any = None
+        self,
+        kind: str = "posterior",
+        ax: Any = None,
+        *,
+        labels: Any = None,
+        methods: Any = None,
+        rename: Mapping[str, str | None] | None = None,
+        unit: Any = None,
     ) -> Any:
-        """Return a figure. It is drawn on `ax`, if given: one pair of axes, or one for each panel.
+        """Draw a figure of the posterior, of the residuals or on the map.
 
-        "posterior" marks the estimates of `methods`, "prior" sets each prior beside its posterior,
-        and "trace" and "impacts" are as named. `labels` chooses their panels. The residuals have
-        "moran", "qq" and "map", and SARg's polynomial has "covariance".
+        Parameters
+        ----------
+        kind : str
+            "posterior" shows each density with its 95% interval, "prior" adds each prior, and
+            "trace" shows the chains. "impacts" shows the impacts with 95% intervals. "moran" and
+            "qq" check the residuals, and "covariance" is SARg's polynomial. A model that was
+            built from a GeoDataFrame also has "map", "latent" and "spillover".
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each panel. By default a new figure is made.
+        labels : str or list of str, optional
+            The panels to draw: parameters like "beta[INC]", or for "impacts" and "spillover" terms
+            like "INC". "map" has "residual", "outcome" and "fitted". "latent" has each latent
+            variable's name for its mean, and the like of "sd[INC]" for its SD.
+        methods : list, optional
+            The point estimates to mark on "posterior", as in `compare_estimates`.
+        rename : dict, optional
+            New names, as in the `labels` of `bayesar.table`. A key is a label like "rho", or a
+            term like "INC" wherever it stands. A name of None leaves the panel out.
+        unit : optional
+            For "spillover", the id of the unit in which the term rises by one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it to a file.
+
+        Examples
+        --------
+        >>> import bayesar as bs
+        >>> post = bs.SAR("CRIME ~ INC", *bs.datasets.columbus()).sample(sampler="direct", seed=1)
+        >>> post.plot(labels="beta[INC]", rename={"INC": "Income"}).axes[0].get_xlabel()
+        'Income'
         """
         from bayesar.results.plots import plot
+        from bayesar.results.shared_plots import PlotRequest, names_for
 
-        return plot(self._sampled, kind, ax, labels, methods)
+        sampled = self._sampled
+        names = names_for(sampled.variant, sampled.draws, rename, sampled.draws)
+        return plot(sampled, kind, PlotRequest(names, ax, labels, methods, unit))
 
     @one_blas_thread()
-    def report(self, path: Any, methods: Any = None) -> None:
-        """Write one self-contained HTML page, with `methods` as in `compare_estimates`."""
+    def report(
+        self, path: Any, methods: Any = None, *, rename: Mapping[str, str | None] | None = None
+    ) -> None:
+        """Write one self-contained HTML page, which leads with the findings and any warnings.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+        methods : list, optional
+            The point estimates to set beside the posterior, as in `compare_estimates`.
+        rename : dict, optional
+            New names for parameters and terms, as in `plot`.
+
+        Returns
+        -------
+        None
+        """
         from bayesar.results.report import write_report
 
-        write_report(self._sampled, path, methods)
+        write_report(self._sampled, path, methods, rename)
 
     def _repr_html_(self) -> str | None:
         return as_html(self.summary())

@@ -62,10 +62,33 @@ class PriorStudy:
     table: pd.DataFrame
     baseline: Any
 
-    def plot(self, labels: Sequence[str] | str | None = None, axes: Any = None) -> Any:
-        """A panel for each label, with the mean and the interval under each prior. By default they
-        are the six that the priors move most."""
+    def plot(
+        self,
+        labels: Sequence[str] | str | None = None,
+        axes: Any = None,
+        *,
+        rename: Mapping[str, str | None] | None = None,
+    ) -> Any:
+        """Draw a panel for each label, with the posterior mean and interval under each prior.
+
+        Parameters
+        ----------
+        labels : str or list of str, optional
+            Parameters like "rho", or impacts like "total[INC]". By default they are the six that
+            the priors move most.
+        axes : Axes or list of Axes, optional
+            Where to draw, with one for each panel. By default a new figure is made.
+        rename : dict, optional
+            New names, as in the `labels` of `bayesar.table`. A key is a label like "rho", or a
+            term like "INC" wherever it stands. A name of None leaves the panel out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it to a file.
+        """
         from bayesar.report.intervals import plot_study
+        from bayesar.report.names import Names
 
         fitted = self.table[self.table.error == ""]
         moves = (
@@ -75,9 +98,12 @@ class PriorStudy:
             .max()
             .drop("sigma2", errors="ignore")
         )
+        known = list(fitted.parameter.unique())
+        names = Names.checked(rename, known)
+        moves = moves[[names.label(label) is not None for label in moves.index]]
         usual = list(moves.index[moves.index.isin(moves.fillna(0).nlargest(6).index)])
-        names = picked(usual if labels is None else labels, list(fitted.parameter.unique()))
-        return plot_study(fitted, names, self.baseline, axes)
+        chosen = names.kept(picked(usual if labels is None else labels, known))
+        return plot_study(fitted, chosen, self.baseline, names, axes)
 
     def __repr__(self) -> str:
         return repr(self.table)

@@ -1,13 +1,16 @@
-"""The plots of residuals that posteriors and estimates both have, and the choice of panels."""
+"""What the plots of posteriors and of estimates share: their panels, names and Moran's I."""
 
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from bayesar.analysis.checks import morans_i
+from bayesar.analysis.impacts import EFFECTS
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.report import residuals
+from bayesar.report.names import Names
 from bayesar.report.panels import given_axes
 from bayesar.results.tables import picked
 from bayesar.variants.base import Variant
@@ -15,27 +18,56 @@ from bayesar.variants.base import Variant
 _MOST_PANELS = 24
 
 
-def chosen_labels(
-    labels: Any, known: list[str], ax: Any, usual: list[str] | None = None
-) -> list[str]:
-    """Return the labels to plot. By default they are as many usual ones as there are axes."""
-    most = _MOST_PANELS if ax is None else len(given_axes(ax))
-    return picked((usual or known)[:most] if labels is None else labels, known)
+@dataclass(frozen=True)
+class PlotRequest:
+    """The user's arguments to a plot."""
+
+    names: Names
+    ax: Any = None
+    labels: Any = None
+    methods: Any = None
+    unit: Any = None
+
+    def require_suited_to(self, kind: str) -> None:
+        for name, owner in (("methods", "posterior"), ("unit", "spillover")):
+            if getattr(self, name) is not None and kind != owner:
+                raise InputError(f"{name}= is for the plot {owner!r}. Leave it out.")
+
+    def chosen(
+        self,
+        known: list[str],
+        name: Callable[[str], str | None],
+        usual: list[str] | None = None,
+        *,
+        can_share_axes: bool = False,
+    ) -> list[str]:
+        """Return the labels to plot. By default they are as many usual ones as there are axes.
+
+        Those for which `name` gives None are left out, as in a table.
+        """
+        if isinstance(self.labels, Mapping) and not self.labels.keys() <= set(known):
+            raise InputError("labels= chooses the panels. For new names, pass the dict as rename=.")
+        wanted = (usual or known) if self.labels is None else picked(self.labels, known)
+        wanted = [label for label in wanted if name(label) is not None]
+        most = _MOST_PANELS if self.ax is None or can_share_axes else len(given_axes(self.ax))
+        return picked(wanted[:most] if self.labels is None else wanted, known)
+
+
+def names_for(variant: Variant, labels: Iterable[str], rename: Any, draws: Any = None) -> Names:
+    """Check the user's new names against all that any figure of this fit can show."""
+    effects = [*EFFECTS, *(f"long-run {effect}" for effect in EFFECTS)]
+    labels, terms = list(labels), [variant.inputs.reading.outcome, *effects]
+    with suppress(InputError):
+        return Names.checked(rename, labels, terms)
+    with suppress(InputError):  # The latent variables are slow to find, so they are tried last.
+        terms += variant.latent(draws)[0] if draws else []
+    return Names.checked(rename, labels, terms)
+
+
+def outcome_name(variant: Variant, names: Names) -> str:
+    return names.term(variant.inputs.reading.outcome) or "the outcome"
 
 
 def plot_moran(variant: Variant, errors: Array, ax: Any) -> Any:
     z, W = (errors - errors.mean()) / errors.std(), variant.inputs.weights["W"]
     return residuals.plot_moran(z, variant.problem.W @ z, float(morans_i(W, z)), ax)
-
-
-def plot_map(variant: Variant, errors: Array, ax: Any, labels: Any) -> Any:
-    inputs = variant.inputs
-    if inputs.geometry is None:
-        raise InputError("A map needs geometry: build the model from a GeoDataFrame.")
-    layers = {"residual": np.where(inputs.observed, errors, np.nan), "outcome": inputs.y}
-    periods = len(errors) // len(inputs.geometry)  # A panel's map is of its last period.
-    layers = {
-        name: layers[name][periods - 1 :: periods]
-        for name in chosen_labels(labels, list(layers), ax)
-    }
-    return residuals.plot_maps(inputs.geometry, layers, inputs.reading.outcome, ax)

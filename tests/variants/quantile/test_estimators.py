@@ -78,7 +78,7 @@ def test_several_quantiles_and_their_plot():
     np.testing.assert_array_equal(found.table.loc[0.75], one.summary())
     _, second = found.plot(["beta[CRIM]", "rho"]).axes
     np.testing.assert_array_equal(second.lines[0].get_ydata(), found.table.estimate[:, "rho"])
-    assert second.get_title() == "rho"
+    assert second.get_title() == "\N{GREEK SMALL LETTER RHO}"
     with pytest.raises(bs.InputError, match="no likelihood"):
         one.llf  # noqa: B018
 
