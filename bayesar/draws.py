@@ -62,6 +62,21 @@ def thinned(draws: Draws, most: int) -> dict[str, Array]:
     return subset(draws, np.arange(min(most, size)) * size // min(most, size))
 
 
+def typical_draw(draws: Draws) -> dict[str, Array]:
+    """Keep the draw nearest to the medians. Unlike those, its parameters suit each other."""
+    rows = np.array(list(draws.values()))
+    gaps = (rows.T - np.median(rows, axis=1)) / (rows.std(axis=1) + 1e-300)
+    return subset(draws, np.sum(gaps**2, axis=1).argmin(keepdims=True))
+
+
+def has_heavy_tail(values: Array) -> bool:
+    """Whether, in some row of draws, one draw gives over a quarter of the variance."""
+    with np.errstate(all="ignore"):
+        squares = (values - np.median(values, axis=1, keepdims=True)) ** 2
+        is_tame = np.isfinite(totals := squares.sum(axis=1)) & (squares.max(axis=1) <= totals / 4)
+    return values.shape[1] >= 200 and not is_tame.all()
+
+
 def in_blocks(draws: Draws, rows: int, task: str) -> Iterator[dict[str, Array]]:
     """Yield so few draws at a time that an array with `rows` rows and a column a draw is small."""
     width = max(4, _ENTRIES_AT_ONCE // rows)

@@ -159,7 +159,7 @@ class Model:
             kind = _variant_for_inputs(self, family, inputs)
             self.variant = kind.of(inputs, self.spatial, logdet, options, priors)
             self.methods = tuple(kind.estimators(self.spatial))
-            for message in (*self.variant.data_warnings, *row_sum_warnings(self.variant)):
+            for message in row_sum_warnings(self.variant):
                 inputs.notes.append(message)
                 warn(message)
 
@@ -260,7 +260,8 @@ class Model:
         executor: any `concurrent.futures` executor, or a Dask client.
         baseline: the name of the set that shifts are measured from; by default the first.
         checkpoint: a file that keeps finished fits, so that a study that was killed can go on.
-        The rest are those of `sample`, but "auto" is "direct" or "metropolis", which are quicker.
+        The rest are those of `sample`, but "auto" is the quickest: "direct", "metropolis" or
+        "gibbs".
         """
         tail(alpha)
         options |= {"draws": draws, "chains": chains, "sampler": sampler}

@@ -77,7 +77,7 @@ class Response:
     def coded(
         self, parsed: Any, table: pd.DataFrame, units: pd.Index
     ) -> tuple["Response", pd.DataFrame]:
-        """Convert a binary outcome's column to 0 and 1. Its labels are learnt if they are not known."""
+        """Convert a binary outcome's column to 0 and 1, and learn its labels if they are new."""
         name = outcome_column(parsed, table.columns)
         if not self.is_binary or name is None or (column := table[name]).isna().all():
             return self, table
@@ -96,7 +96,7 @@ class Response:
     def checked(
         self, y: Array, name: str, frame: pd.DataFrame, units: pd.Index
     ) -> tuple["Response", Array]:
-        """Read the offset, and refuse outcomes that the family cannot give. NaN is a missing one."""
+        """Read the offset, and refuse outcomes that the family cannot give. NaN is missing."""
 
         def refuse(rows: Array, fault: str, way_out: str) -> None:
             if rows.any():

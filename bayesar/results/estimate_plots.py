@@ -9,6 +9,7 @@ from bayesar.errors import InputError, unknown
 from bayesar.report import intervals, residuals
 from bayesar.results.estimated import EstimatedModel
 from bayesar.results.maps import map_fit, map_spillover
+from bayesar.results.residuals import residuals_to_plot
 from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran
 
 _KINDS = ("estimates", "impacts", "moran", "qq", "map", "spillover")
@@ -30,9 +31,13 @@ def plot_estimate(estimate: Any, estimated: EstimatedModel, kind: str, request: 
         return intervals.plot_impacts(table.loc[terms], outcome_name(variant, names), names, ax)
     if kind == "map":
         return map_fit(variant, errors, request)
+    point = {label: np.array([value]) for label, value in estimate.params.items()}
+    if variant.inputs.response:
+        point = estimated.as_draws(estimate.params.to_frame().T)
     if kind == "spillover":
-        point = {label: np.array([value]) for label, value in estimate.params.items()}
         return map_spillover(variant, point, request)
+    if variant.inputs.response:
+        errors = residuals_to_plot(variant, point)[0]
     try:
         outcome = variant.outcome(estimated.as_draws(estimate.params.to_frame().T))
     except InputError:  # The residuals are then taken as they are.

@@ -19,6 +19,8 @@ _DEPENDENCE = {
 #: What a predictive check means when the model cannot reproduce its statistic.
 _MISFITS = {
     "Moran's I of residuals": "Spatial dependence is left in the residuals.",
+    "Moran's I of latent errors": "Spatial dependence is left in the latent errors.",
+    "chi-squared over tenths of the fit": "The fit is too high or too low in some ranges.",
     "Moran's I of squared residuals": "The sizes of the residuals have a spatial pattern.",
     "skewness of residuals": "The residuals are more skewed than the model allows.",
     "kurtosis of residuals": "The residuals' tails are heavier or lighter than the model allows.",
@@ -42,6 +44,8 @@ def on_dependence(sampled: SampledModel, summary: pd.DataFrame, names: Names) ->
     sentences = []
     for label, meaning in _DEPENDENCE.items():
         if label in summary.index and (name := names.label(label)):
+            if sampled.variant.inputs.response:
+                meaning = meaning.replace("outcome", "latent value")
             positive = np.mean(sampled.draws[label] > 0)
             sign, share = ("positive", positive) if positive >= 0.5 else ("negative", 1 - positive)
             chance = "over 99%" if share > 0.99 else f"{share:.0%}"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesar.analysis.impacts import EFFECTS, Impacts
-from bayesar.draws import Draws, as_vectors, by_label, subset
+from bayesar.draws import Draws, as_vectors, by_label, has_heavy_tail, subset
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.variables import Change, changes_by_variable
 from bayesar.linalg import Array
@@ -31,8 +31,6 @@ _HEAVY_TAIL = (
     "A few draws, with rho or lam near its bound, give enormous impacts. So the means and SDs "
     "change with the seed and should not be reported. Report the intervals."
 )
-#: An impact has a heavy tail if one draw gives more than this share of its variance.
-_MOST_FROM_ONE_DRAW = 0.25
 _NO_LONG_RUN = (
     "These are the impacts within the period. The process is not stable, so it has no long run."
 )
@@ -92,11 +90,7 @@ def impact_draws(
 def _at_draws(variant: Variant, changes: list[Change], draws: Draws) -> tuple[Array, list[str]]:
     if changes and (own := variant.impacts_near(changes, draws)):
         values = own.at(draws)
-        with np.errstate(all="ignore"):
-            squares = (values - np.median(values, axis=1, keepdims=True)) ** 2
-            is_tame = squares.max(axis=1) <= _MOST_FROM_ONE_DRAW * squares.sum(axis=1)
-        is_tame = is_tame.all() and np.isfinite(squares).all()
-        return values, own.notes + [_HEAVY_TAIL] * (values.shape[1] >= 200 and not is_tame)
+        return values, own.notes + [_HEAVY_TAIL] * has_heavy_tail(values)
     rho = WeightedPoints.of(draws["rho"]) if "rho" in draws else None
     impacts = Impacts.near(variant.problem, changes, rho)
     return impacts.at(draws), impacts.notes

@@ -102,9 +102,9 @@ def _moran(sampled: SampledModel, request: PlotRequest) -> Any:
 
 
 def _qq(sampled: SampledModel, request: PlotRequest) -> Any:
-    standardised = sampled.outcome.standardised(
-        residuals_to_plot(sampled.variant, sampled.draws)[0]
-    )
+    errors, at_one_draw = residuals_to_plot(sampled.variant, sampled.draws)
+    outcome = at_one_draw if sampled.variant.inputs.response else sampled.outcome
+    standardised = outcome.standardised(errors)
     return residuals.plot_quantiles(standardised[sampled.variant.inputs.observed], request.ax)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesar.analysis.checks import BY_VARIANCE, check, replicates, require_room_for
 from bayesar.analysis.outcome import OutcomeDistribution
-from bayesar.analysis.predict import Prediction, affordable_draws, predict
+from bayesar.analysis.predict import affordable_draws, predict
 from bayesar.analysis.variance_columns import CURES
 from bayesar.backend.versions import inference_data
 from bayesar.draws import Draws, count_of, subset, thinned
@@ -118,7 +118,7 @@ class Predictor:
         return self._table(found, mean, inputs.units[new], notes)
 
     def _table(
-        self, found: Prediction, at_estimate: Array | None, units: pd.Index, notes: list[str]
+        self, found: Any, at_estimate: Array | None, units: pd.Index, notes: list[str]
     ) -> pd.DataFrame:
         level, outcome = tail(self.alpha), self.variant.inputs.reading.outcome
         columns = {"mean": found.mean if at_estimate is None else at_estimate, "sd": found.sd}
@@ -131,6 +131,12 @@ class Predictor:
         count, error = found.means.shape[1], f"{found.error:.1%} of error in an SD"
         if response := self.variant.inputs.response:
             error = f"{found.error:.1%} of an SD of error in a mean"
+            if response.family == "poisson" and found.is_dominated:
+                notes.append(
+                    "A few draws, with rho or lam near its bound, give enormous counts. So the "
+                    "SDs, and a posterior's means, change with the seed. Report the intervals."
+                )
+                warn(notes[-1])
             if response.is_binary:
                 one = response.labels[1] if response.labels else 1
                 notes.append(f"The mean is the probability of {one!r}, and the rest are of 0 or 1.")

@@ -144,6 +144,8 @@ def study_options(variant: Variant, options: Mapping[str, Any]) -> dict[str, Any
     checked = {name: getattr(request, name) for name in options}
     if request.sampler == "auto" and isinstance(variant.sampler, GridSampler):
         return checked | {"sampler": "direct"}
+    if request.sampler == "auto" and variant.inputs.response:
+        return checked | {"sampler": "gibbs"}
     return checked
 
 

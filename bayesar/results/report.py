@@ -42,6 +42,7 @@ _PANELS = {"map": ["outcome", "fitted", "residual"]}
 _ROUTINE = (
     "The chains started",
     "The direct sampler was used",
+    "The sampler is Gibbs",
     "The priors make direct proposals",
     "The posterior is too far from normal for Metropolis",
     "This posterior has too many dimensions",

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesar.analysis.outcome import OutcomeDistribution
-from bayesar.draws import Draws, count_of, in_blocks, thinned
+from bayesar.draws import Draws, count_of, in_blocks, thinned, typical_draw
 from bayesar.errors import InputError
 from bayesar.linalg import Array
 from bayesar.variants.base import Variant
@@ -36,7 +36,7 @@ def residuals_to_plot(variant: Variant, draws: Draws) -> tuple[Array, OutcomeDis
     They are at the posterior mean. SARAR's can lie between two modes, so there they are averaged.
     """
     if variant.inputs.response:  # One draw of the latent errors is normal if the model is right.
-        outcome = variant.outcome(thinned(draws, 1))
+        outcome = variant.outcome(typical_draw(draws))
         return _averaged(outcome), outcome
     if (own := variant.mean_errors(draws)) is not None:
         return own, variant.outcome(draws)

@@ -109,11 +109,6 @@ class Variant:
         """What every posterior of this model must warn of."""
         return []
 
-    @property
-    def data_warnings(self) -> list[str]:
-        """What is wrong with the data for this model. Every fit's summary repeats it."""
-        return []
-
     @cached_property
     def sampler(self) -> Sampler:
         return LaplaceSampler(
@@ -185,7 +180,7 @@ class Variant:
         )
 
     def latent_quantiles(self, draws: Draws, levels: Sequence[float]) -> Array | None:
-        """Return an array (level, unit, name), or None if the latent variables are nearly normal."""
+        """Return an array (level, unit, name), or None if the latents are nearly normal."""
         return None
 
     def read_new_units(self, data: Any, read: Reader, errors: Any) -> Inputs:

@@ -134,6 +134,7 @@ def prepare_panel(
         None if places.geometry is None else places.geometry[keep],
         None if is_plain else table,
         layout=layout,
+        dropped_geometry=None if places.geometry is None or keep.all() else places.geometry[~keep],
     )
 
 

@@ -14,9 +14,9 @@ from bayesar.linalg import Array
 from bayesar.linalg.curve import evaluate_one
 from bayesar.variants.limited.equation import Equation
 from bayesar.variants.limited.prior_arrays import PriorArrays, log_prior
-from bayesar.variants.limited.sweep import Links, compiled
+from bayesar.variants.limited.sweep import Links, inner
 
-_log_determinant = compiled(evaluate_one)
+_log_determinant = inner(evaluate_one)
 
 
 class Target(NamedTuple):
@@ -46,7 +46,7 @@ def fixed_products(equation: Equation) -> Array:
     return np.pad(products, ((0, 0), (0, 1), (0, 1)))
 
 
-@compiled
+@inner
 def spatial_lag(z: Array, W: Links, shift: Array, lag: Array) -> None:
     for i in range(len(z)):
         total = shift[i]
@@ -55,7 +55,7 @@ def spatial_lag(z: Array, W: Links, shift: Array, lag: Array) -> None:
         lag[i] = total
 
 
-@compiled
+@inner
 def fill_errors(theta: Array, z: Array, lag: Array, equation: Equation, errors: Array) -> None:
     X, lagged_X, shift, _ = equation
     for i in range(len(z)):
@@ -65,7 +65,7 @@ def fill_errors(theta: Array, z: Array, lag: Array, equation: Equation, errors: 
         errors[i] = total
 
 
-@compiled
+@inner
 def update_products(z: Array, lag: Array, equation: Equation, products: Array) -> None:
     X, lagged_X, shift, _ = equation
     p = X.shape[1]
@@ -86,11 +86,11 @@ def update_products(z: Array, lag: Array, equation: Equation, products: Array) -
             products[power, j, p] = products[power, p, j]
 
 
-@compiled
+@inner
 def eliminate(A: Array, size: int) -> float:
-    """Factorise A's leading block as L L', in place, and return log|L|. Only its lower half is read.
+    """Factorise A's leading block as L L', in place, and return log|L|.
 
-    Row `size` holds a vector b, and becomes L^-1 b.
+    Only the lower half is read. Row `size` holds a vector b, and becomes L^-1 b.
     """
     log_determinant = 0.0
     for i in range(size + 1):
@@ -103,7 +103,7 @@ def eliminate(A: Array, size: int) -> float:
     return log_determinant
 
 
-@compiled
+@inner
 def back_substitute(A: Array, size: int) -> None:
     """After `eliminate`, multiply row `size` by the inverse of L'."""
     for i in range(size - 1, -1, -1):
@@ -112,7 +112,7 @@ def back_substitute(A: Array, size: int) -> None:
         A[size, i] /= A[i, i]
 
 
-@compiled
+@inner
 def _collapsed(theta: Array, products: Array, target: Target, A: Array, gradient: Array) -> float:
     """Return log p(z, theta), with the conjugate coefficients integrated out.
 
@@ -143,7 +143,7 @@ def _collapsed(theta: Array, products: Array, target: Target, A: Array, gradient
     return value + _log_determinant(target.table, rho - target.centre, False)[0]
 
 
-@compiled
+@inner
 def update_parameters(
     theta: Array, products: Array, target: Target, rng: np.random.Generator
 ) -> None:
@@ -170,7 +170,7 @@ def update_parameters(
         theta[target.conjugate[j]] += A[size, j]
 
 
-@compiled
+@inner
 def rescale(
     theta: Array, z: Array, errors: Array, prior: PriorArrays, rng: np.random.Generator
 ) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from bayesar.errors import InputError
 from bayesar.estimation.problem import Fit, Point, Problem
 from bayesar.linalg import Array
+from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import LogDetEngine
 from bayesar.priors.centring import Centring
@@ -24,11 +25,15 @@ from bayesar.variants.limited.search import (
 )
 
 _MOST_STEPS = 200
+#: Where the standard error of rho is over this share of its interval, there may be other maxima.
+_WIDE = 0.075
 #: In standard errors: the step at which the search ends with exact variances, and with probes.
 _TOLERANCE, _TOLERANCE_WITH_PROBES = 1e-4, 0.01
 #: In standard errors: the probes' effect that calls for more of them, and that gets a warning.
 _PROBE_TARGET, _PROBE_LIMIT = 0.02, 0.1
 _MOST_PROBE_ENTRIES = 20_000_000
+
+_Search = tuple[Maximum, LogDetCurve, Accuracy]
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,8 @@ def fit_ep(data: LimitedData) -> Fit:
     tolerance, probe_error = _TOLERANCE if is_exact else _TOLERANCE_WITH_PROBES, 0.0
     while True:
         found, curve, accuracy = maximise(engine, start, bounds, tolerance, _MOST_STEPS)
+        if is_exact and found.covariance[-2, -2] > (_WIDE * (high - low)) ** 2:
+            found, curve, accuracy = _highest(engine, start, bounds, (found, curve, accuracy))
         _require_interior(found, bounds, next(iter(problem.engines)))
         start = replace(found.approximation, colours=4 * start.colours)
         if is_exact or (probe_error := _probe_error(found)) < _PROBE_TARGET:
@@ -83,6 +90,19 @@ def fit_ep(data: LimitedData) -> Fit:
         log_likelihood=partial(_log_likelihood, found.approximation, engine),
         cov_type="observed information",
     )
+
+
+def _highest(
+    engine: LogDetEngine, start: Approximation, bounds: Penalty, first: _Search
+) -> _Search:
+    """Search again from each side of rho's interval, and return the search that ends highest."""
+    best, level = first, _log_likelihood(first[0].approximation, engine)[0] + 0.01
+    for rho in engine.domain.inner(0.6):
+        theta = np.append(start.theta[:-2], [rho, start.theta[-1]])
+        other = maximise(engine, replace(start, theta=theta), bounds, _TOLERANCE, _MOST_STEPS)
+        if (height := _log_likelihood(other[0].approximation.converged(1e-3), engine)[0]) > level:
+            best, level = other, height
+    return best
 
 
 def _require_interior(found: Maximum, bounds: Penalty, name: str) -> None:

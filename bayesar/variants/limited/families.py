@@ -60,7 +60,7 @@ class Family:
         raise NotImplementedError
 
     def limits(self, y: Array) -> tuple[Array, Array] | None:
-        """Return the interval that each outcome confines z to, if the outcome is a function of z."""
+        """Return the interval that each outcome confines z to, if y is a function of z."""
         return None
 
     def directions(self, y: Array) -> Array:
@@ -97,7 +97,7 @@ class Probit(Family):
 
 
 class Logit(Family):
-    """The logistic distribution is a scale mixture of normals, so each formula is a mix of probits'."""
+    """The logistic distribution is a scale mixture of normals, so logit is a mix of probits."""
 
     has_sigma = False
     in_words = "y is 1 with the probability 1 / (1 + exp(-z)), and the SD of e is 1"

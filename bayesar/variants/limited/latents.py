@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesar.draws import Draws, count_of
+from bayesar.draws import Draws, count_of, typical_draw
 from bayesar.estimation.problem import Problem
 from bayesar.linalg import Array
 from bayesar.variants.limited.equation import Equation, Observations
@@ -20,7 +20,7 @@ from bayesar.variants.limited.gaussian import LatentGaussian
 from bayesar.variants.limited.sweep import Links, as_arrays, repeat_sweep
 
 #: A draw has at least the first number of sweeps, and at most the second if they are cheap.
-_SWEEPS, _UPDATES_A_DRAW = (4, 40), 20_000
+_SWEEPS, _UPDATES_A_DRAW = (4, 20), 10_000
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Latents:
     problem: Problem
     labels: list[str]
     observations: Observations
-    #: The normal approximation is made at the median of these.
+    #: The normal approximation is made at a typical one of these.
     draws: Draws
 
     @cached_property
@@ -43,10 +43,7 @@ class Latents:
 
     @cached_property
     def approximation(self) -> Approximation:
-        # The draw nearest to the median keeps rho and beta in step, as separate medians would not.
-        thetas = self.theta(self.draws)
-        gaps = (thetas.T - np.median(thetas, axis=1)) / (thetas.std(axis=1) + 1e-300)
-        theta, network = thetas[:, np.sum(gaps**2, axis=1).argmin()], self.problem.engine.network
+        theta, network = self.theta(typical_draw(self.draws))[:, 0], self.problem.engine.network
         return Approximation.first(network, self.equation, self.observations, theta).converged(2e-3)
 
     @cached_property

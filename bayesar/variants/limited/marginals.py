@@ -60,7 +60,7 @@ class Marginals:
         return Marginals(problem, labels, interpolant, columns, scales, error)
 
     def _combination(self, v: Draws, first: int, weights: Array) -> Array:
-        """Combine the interpolant's columns from `first` on, with a column of weights for each draw."""
+        """Combine the interpolant's columns from `first` on, by a column of weights a draw."""
         (name,), n = self.problem.engines, self.problem.n
         basis, total = self.interpolant.basis(v[name][:, None]), np.zeros((count_of(v), n))
         for polynomial, row in zip(basis.T, self.interpolant.coefficients, strict=True):
@@ -88,7 +88,7 @@ class Marginals:
         return self._combination(v, first + 2, weights)
 
     def feedback(self, v: Draws) -> Array:
-        """Return the diagonal of W S^-1 in SAR. In SEM a covariate has no feedback, so it is zero."""
+        """Return the diagonal of W S^-1 in SAR. In SEM a covariate has no such feedback."""
         if "rho" not in v:
             return np.zeros((self.problem.n, 1))
         radius = self.problem.engine.network.radius

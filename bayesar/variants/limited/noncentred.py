@@ -16,7 +16,7 @@ import numpy as np
 from bayesar.linalg import Array
 from bayesar.variants.limited.centred import Target, back_substitute, eliminate, spatial_lag
 from bayesar.variants.limited.prior_arrays import log_prior
-from bayesar.variants.limited.sweep import Links, Outcomes, compiled
+from bayesar.variants.limited.sweep import Links, Outcomes, inner
 
 #: The update is not tried where the solves would be slow: beyond this share of rho's stable bound.
 FURTHEST = 0.985
@@ -35,7 +35,7 @@ class Interweaving(NamedTuple):
     size: int
 
 
-@compiled
+@inner
 def _gauss_seidel(V: Array, B: Array, rho: float, W: Links) -> float:
     """Move V towards the solution of (I - rho W) V = B, and return the largest change."""
     largest = 0.0
@@ -50,7 +50,7 @@ def _gauss_seidel(V: Array, B: Array, rho: float, W: Links) -> float:
     return largest
 
 
-@compiled
+@inner
 def _scoring(
     theta: Array,
     z: Array,
@@ -60,7 +60,7 @@ def _scoring(
     plan: Interweaving,
     A: Array,
 ) -> float:
-    """Return the log-posterior given the errors, and fill A with its information and its gradient."""
+    """Return the log-posterior given the errors, and put its information and gradient in A."""
     X, lagged_X, _, lag_shift = target.equation
     (n, p), rho, size = X.shape, theta[-2], plan.size
     lag, gradient = np.empty(n), theta.copy()
@@ -99,7 +99,7 @@ def _scoring(
     return value
 
 
-@compiled
+@inner
 def interweave(
     theta: Array,
     z: Array,

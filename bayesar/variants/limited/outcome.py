@@ -61,7 +61,7 @@ class LimitedOutcome(OutcomeDistribution):
         return errors / np.mean(self.draws.get("sigma", 1.0))
 
     def given_the_others(self, v: Draws, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Draw z. Also return the mean, with the offset, and the variance of each given the rest."""
+        """Draw z. Also return the mean and variance of each z plus offset, given the other z."""
         z, errors = self.latents.draw(v, rng)
         mean, variance = self.latents.given_the_others(v, z, errors)
         return z, mean + self.observations.offset[:, None], variance
@@ -84,6 +84,21 @@ class LimitedOutcome(OutcomeDistribution):
             kept.append(z)
         return LatentSummary(np.hstack(kept), fitted / count_of(few))
 
+    def approximate_fit(self) -> Array:
+        """Return `summary.fitted` for a single draw, by expectation propagation."""
+        near, own = self.latents.approximation, self.observations
+        columns = near.mean[:, None], near.errors[:, None]
+        mean, variance = np.hstack(self.latents.given_the_others(self.draws, *columns)).T
+        # The mean given the other z varies with them, and the unit's own outcome narrows that.
+        cavity, precisions = near.cavity[1], near.precisions
+        spread = (cavity - variance) * (1 + variance * precisions) / (1 + cavity * precisions)
+        return own.family.expected(mean + own.offset, variance + spread.clip(0))
+
+    def slopes(self, v: Draws) -> Array:
+        """Return the derivative of each unit's expected outcome in the mean of its z."""
+        mean = self.marginals.mean(v) + self.observations.offset[:, None]
+        return self.observations.family.slope(mean, self.marginals.variance(v))
+
     @property
     def notes(self) -> list[str]:
         return ["Each is given a draw of the other units' z, with the unit's own z integrated out."]
@@ -102,10 +117,18 @@ class OutcomePrediction:
         return self.means.mean(axis=1)
 
     @property
+    @np.errstate(all="ignore")
     def sd(self) -> Array:
         return np.sqrt(self.means.var(axis=1) + self.variances.mean(axis=1))
 
     @property
+    def is_dominated(self) -> bool:
+        """Whether a single draw gives a quarter of the new outcomes' total variance."""
+        totals = self.variances.sum(axis=0)
+        return len(totals) >= 200 and not totals.max() < totals.sum() / 4
+
+    @property
+    @np.errstate(all="ignore")
     def error(self) -> float:
         """The Monte Carlo error of a mean, as a share of the SD, in the median unit."""
         shares = self.means.std(axis=1) / (self.sd + 1e-300)

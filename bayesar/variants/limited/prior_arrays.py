@@ -14,7 +14,7 @@ from bayesar.priors.families import FLAT, NamedPrior
 from bayesar.priors.interval import POSITIVE
 from bayesar.priors.joint import JointPrior, Parameter
 from bayesar.variants.limited.search import Penalty
-from bayesar.variants.limited.sweep import compiled
+from bayesar.variants.limited.sweep import inner
 
 _NORMAL = ("Normal", "HalfNormal", "TruncatedNormal")
 _KNOTS = 4001
@@ -33,7 +33,7 @@ class PriorArrays(NamedTuple):
 
     @staticmethod
     def of(prior: JointPrior, centre: Array, sds: Array) -> "PriorArrays":
-        """The knots are closest within a few `sds` of the `centre`, and where the prior has mass."""
+        """Most knots are within a few `sds` of the `centre`, or where the prior has mass."""
         parameters = _of_theta(prior)
         tables = [_table(*own) for own in zip(parameters, centre, sds, strict=True)]
         lower, upper = np.array([own.interval for own in parameters], float).T.copy()
@@ -91,7 +91,7 @@ def _table(own: Parameter, centre: float, sd: float) -> Array:
     return np.array([knots, values])[:, np.isfinite(values)]
 
 
-@compiled
+@inner
 def log_prior(theta: Array, prior: PriorArrays, gradient: Array) -> float:
     """Return the log-density, less a constant, and fill in its gradient."""
     total = 0.0

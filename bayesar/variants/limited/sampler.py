@@ -76,7 +76,7 @@ class GibbsSampler:
         return self.prior.uncentre(theta[..., : len(self.prior.labels)])
 
     def _near_the_mode(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw rows of theta from the normal approximation, and keep them well inside the bounds."""
+        """Draw rows of theta from the normal approximation, kept well inside the bounds."""
         theta, prior = self.mode.theta, self.target.prior
         draws = theta + rng.normal(size=(count, self._root.shape[1])) @ self._root.T
         return draws.clip(theta + 0.9 * (prior.lower - theta), theta + 0.9 * (prior.upper - theta))

@@ -148,7 +148,7 @@ def _inverse(information: Array) -> Array:
 
 
 def _limited_step(information: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Return Newton's step. Where that is beyond its limits, it is cut and the rest is found again."""
+    """Return Newton's step. A part beyond its limits is cut, and the rest is found again."""
     step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
     while free.any():
         rest = gradient[free] - information[free][:, ~free] @ step[~free]

@@ -38,7 +38,7 @@ def separating_combination(X: Array, directions: Array) -> Array | None:
 
 
 def separating_columns(X: Array, directions: Array) -> list[int]:
-    """Return a set of columns that separates the outcomes, and has none to spare. It may be empty."""
+    """Return a set of columns that separates the outcomes, with none to spare. It may be empty."""
     if (weights := separating_combination(X, directions)) is None:
         return []
     sizes = np.abs(weights) * np.linalg.norm(X, axis=0)

@@ -2,7 +2,8 @@
 
 The errors e are (I - rho W) z less a part that is free of z. Given the others, z_i is therefore
 normal, and its mean needs only the errors of unit i and of the units that have it as a neighbour.
-That normal distribution is multiplied by the probability of the unit's outcome.
+That normal distribution is multiplied by the probability of the unit's outcome, and the product is
+drawn by rejection. The test that ends each loop is written so that NaN ends it too.
 """
 
 import math
@@ -10,14 +11,16 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from scipy import sparse
 
 from bayesar.linalg import Array
 from bayesar.variants.limited.equation import Observations
 from bayesar.variants.limited.families import Poisson
 
-#: In the loops of rejection sampling, each test is written so that NaN ends the loop.
 compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+#: For a function that only compiled code calls. It needs no wrapper, so it compiles more quickly.
+inner = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
 
 
 class Links(NamedTuple):
@@ -55,7 +58,7 @@ def as_arrays(observations: Observations) -> tuple[Limits | None, Outcomes | Non
     return None, Outcomes(np.array(y), np.array(offset), isinstance(family, Poisson))
 
 
-@compiled
+@inner
 def sweep(
     z: Array,
     errors: Array,
@@ -103,7 +106,7 @@ def repeat_sweep(count: int, *arguments: Any) -> None:
         sweep(*arguments)
 
 
-@compiled
+@inner
 def _normal_above(limit: float, rng: np.random.Generator) -> float:
     """Draw from the standard normal above a limit. In the tail the proposal is Robert's (1995)."""
     if not limit > 0.5:
@@ -119,7 +122,7 @@ def _normal_above(limit: float, rng: np.random.Generator) -> float:
             return x
 
 
-@compiled
+@inner
 def _given_a_one(mean: float, sd: float, rng: np.random.Generator) -> float:
     """Draw from a normal density times logistic(z), which also equals exp(z) logistic(-z)."""
     side = 1.0 if mean > -sd * sd / 2 else -1.0
@@ -130,7 +133,7 @@ def _given_a_one(mean: float, sd: float, rng: np.random.Generator) -> float:
             return z
 
 
-@compiled
+@inner
 def _given_a_count(y: float, mean: float, sd: float, rng: np.random.Generator) -> float:
     """Draw from a normal density times exp(y z - exp(z)).
 

@@ -109,7 +109,7 @@ class Limited(Variant):
         return self._separation_by(list(range(self.problem.p)))
 
     @property
-    def data_warnings(self) -> list[str]:
+    def posterior_warnings(self) -> list[str]:
         advice = (
             "Larger coefficients then always fit better, so only the prior keeps them finite, and "
             "their size in a posterior depends on it. Try others with prior_study, or merge terms."
@@ -132,7 +132,7 @@ class Limited(Variant):
                 f"{separation} Under flat priors there is then no proper posterior. Give those "
                 "coefficients proper priors, as the defaults are."
             )
-        return GibbsSampler(self.problem, self.observations, self.prior)
+        return GibbsSampler(self.problem, self.observations, self.prior, self.posterior_warnings)
 
     def sample(self, request: Request) -> Samples:
         # Only the PyMC model has the density of z with its gradient, which NUTS needs.
@@ -158,21 +158,7 @@ class Limited(Variant):
         values = dict(zip(self.inputs.labels, point.beta, strict=True)) | {"sigma": point.sigma}
         values |= dict(zip(self.problem.engines, point.spatial(self.problem.engines), strict=True))
         draws = {label: np.array([value]) for label, value in values.items()}
-        own, latents = self.observations, self.outcome(draws).latents
-        near = latents.approximation
-        # As in a posterior, the expected outcome is that given the other units' z, averaged over z.
-        given, variance = (
-            a[:, 0]
-            for a in latents.given_the_others(draws, near.mean[:, None], near.errors[:, None])
-        )
-        cavity_variance = near.cavity[1]
-        spread = (cavity_variance - variance).clip(0) * (
-            1
-            - (cavity_variance - variance)
-            * near.precisions
-            / (1 + cavity_variance * near.precisions)
-        )
-        return own.y - own.family.expected(given + own.offset, variance + spread)
+        return self.observations.y - self.outcome(draws).approximate_fit()
 
     def _summary(self, draws: Draws) -> LatentSummary:
         """The last summary is kept, since tables, maps and the report all ask for it."""
@@ -191,7 +177,9 @@ class Limited(Variant):
             "of error in a mean."
         ]
         notes += ["It does not include the offset."] * bool(self.observations.offset.any())
-        return ["z"], z.mean(axis=1, keepdims=True), z.std(axis=1, keepdims=True), notes
+        known = self.observations.is_known  # Their sums would leave rounding errors.
+        mean, sd = np.where(known, z[:, 0], z.mean(axis=1)), ~known * z.std(axis=1)
+        return ["z"], mean[:, None], sd[:, None], notes
 
     def latent_quantiles(self, draws: Draws, levels: Sequence[float]) -> Array:
         return np.quantile(self._summary(draws).draws, levels, axis=1)[..., None]
