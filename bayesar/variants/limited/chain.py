@@ -1,4 +1,8 @@
-"""One chain of the Gibbs sampler, in Numba. A *cycle* updates every z and every parameter once."""
+"""One chain of the Gibbs sampler, in Numba. A *cycle* updates every z and every parameter once.
+
+Numba renews its cache only when this file changes. After editing a function that `advance` calls,
+delete the folder's __pycache__.
+"""
 
 from typing import Any
 

@@ -9,7 +9,7 @@ In this file z includes any offset. It is normal, with the `mean` and the `varia
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -106,10 +106,12 @@ class Logit(Family):
         return 1.0 * (rng.random(z.shape) < special.expit(z))
 
     def expected(self, mean: Array, variance: Array) -> Array:
-        return sum(share * Probit().expected(mean, variance + v) for share, v in _mixture())
+        parts = (share * Probit().expected(mean, variance + v) for share, v in _mixture())
+        return reduce(np.add, parts)
 
     def slope(self, mean: Array, variance: Array) -> Array:
-        return sum(share * Probit().slope(mean, variance + v) for share, v in _mixture())
+        parts = (share * Probit().slope(mean, variance + v) for share, v in _mixture())
+        return reduce(np.add, parts)
 
     def given(self, y: Array, mean: Array, variance: Array) -> Updated:
         shares, noise = (np.reshape(own, (-1, *[1] * mean.ndim)) for own in _mixture().T)
@@ -160,7 +162,7 @@ class Tobit(Family):
     def given(self, y: Array, mean: Array, variance: Array) -> Updated:
         sides = self.directions(y)
         censored = _beyond(y, sides, mean, variance)
-        exact = _log_density(y - mean, variance), y, 0.0
+        exact = Updated(_log_density(y - mean, variance), y, np.zeros(1))
         return Updated(*(np.where(sides == 0, *own) for own in zip(exact, censored, strict=True)))
 
     def limits(self, y: Array) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ class LatentGaussian:
 
     @property
     def is_dense(self) -> bool:
-        return np.ndim(self.rho) == 0 and np.count_nonzero(self.free) <= DENSE_UP_TO
+        return np.ndim(self.rho) == 0 and int(self.free.sum()) <= DENSE_UP_TO
 
     def filter(self, V: Array) -> Array:
         """Return S V."""

@@ -194,8 +194,8 @@ class Limited(Variant):
         own: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in about["response"].items()
         }
-        offset = arrays["offset"] if own["offset_column"] is not None else None
-        return replace(inputs, response=Response(**own | {"offset": offset}))
+        own["offset"] = None if own["offset_column"] is None else arrays["offset"]
+        return replace(inputs, response=Response(**own))
 
 
 @dataclass(frozen=True)
