@@ -10,7 +10,7 @@ import pytest
 from tests.cases import ROOT, WORKFLOW
 from tests.cli_cases import CLEAN, files, gal, run_in_a_new_process, squares, table
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", " ")
 COMMANDS = dict.fromkeys(re.findall(r"^bayesar ((?:demo|fit|estimate)\b.*)", MANUAL, re.MULTILINE))
 
