@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-lowest lint docs examples notebooks
 
 demo: $(VENV)/.package
 	$(VENV)/bin/bayesar demo
@@ -21,6 +21,16 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
 
+docs: $(VENV)/.docs
+	$(VENV)/bin/mkdocs build --strict
+
+# Rewrite the output and the pictures that the manual shows, on the given PAGES or on all.
+examples: $(VENV)/.package
+	MPLBACKEND=agg $(VENV)/bin/python -m docs.tools.examples $(PAGES)
+
+notebooks: $(VENV)/.test
+	$(VENV)/bin/jupyter-execute --inplace --timeout=900 notebooks/*.ipynb
+
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -28,6 +38,6 @@ $(VENV)/.package: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
 	touch $@
