@@ -25,7 +25,7 @@ from bayesar.variants.sarme.reading import Homophily
 if TYPE_CHECKING:
     from bayesar.backend.distributions import SARgNormal, SARNormal, SARStudentT
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "OLS",
     "SAR",
