@@ -174,6 +174,26 @@ def panel(cls, effects, dynamic, gaps, rng):
     return cls("y ~ x", pd.concat(rows), LINKS, priors=priors, **keywords), truth
 
 
+def limited(cls, family, rng):
+    """A tenth of the outcomes are missing, and there is a Durbin term."""
+    own = ["gamma[x]"] + ["sigma"] * (family in ("tobit", "poisson"))
+    (truth, priors), n = from_priors(rng, *cls.spatial, *own), len(W)
+    x, offset = rng.normal(size=(2, n))
+    z = _outcome(truth, x, rng.normal(0, truth.get("sigma", 1), n))
+    y = {
+        "probit": lambda: z > 0,
+        "logit": lambda: z > rng.logistic(size=n),
+        "tobit": lambda: z.clip(0, 4),
+        "poisson": lambda: rng.poisson(np.exp((z + offset).clip(max=40))),
+    }[family]()
+    if family == "poisson" and y.max() > 1e15:
+        raise bs.InputError("A count is too large for a float to hold.")
+    data = {"y": np.where(rng.random(n) < 0.1, np.nan, y), "x": x, "offset": offset}
+    more = {"tobit": {"censor": (0, 4)}, "poisson": {"offset": "offset"}}.get(family, {})
+    keywords = {"family": family, "priors": priors, "durbin": True, "missing": "integrate"}
+    return cls("y ~ x", data, LINKS, **keywords | more), truth
+
+
 # For each family, a row: its name, what draws a model with its truth, and the sampler.
 FAMILIES = {
     "gaussian": [
@@ -203,6 +223,11 @@ FAMILIES = {
         ),
         ("SAR, unit effects, dynamic", partial(panel, bs.SAR, "unit", True, 0), "metropolis"),
     ],
+    "limited": [
+        (f"{cls.__name__}, {family}", partial(limited, cls, family), "gibbs")
+        for family in ("probit", "logit", "tobit", "poisson")
+        for cls in (bs.SAR, bs.SEM)
+    ],
     "sarg": [
         ("SARg, default prior on the shape", partial(polynomial, False), "auto"),
         ("SARg, priors on theta", partial(polynomial, True), "auto"),
@@ -214,13 +239,19 @@ FAMILIES = {
 }
 
 
+NOTES = {
+    "limited": " A tenth of the outcomes are missing. A data set is refused if its outcome is "
+    "constant, or all censored, which leaves the ranks uniform."
+}
+
+
 def ranks(case, sampler, sets, seed):
     """A row a data set: how many of 99 thinned draws lie under each true value."""
     rng, rows = np.random.default_rng(seed), []
     for _ in range(sets):
         with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):
-            model, truth = case(rng)
             try:
+                model, truth = case(rng)
                 post = model.sample(5 * KEPT, 1, rng, sampler, progressbar=False)
             except bs.InputError as refusal:  # A choice by the data alone leaves the ranks uniform.
                 print(refusal)
@@ -255,7 +286,11 @@ def main():
         "Simulation-based calibration",
         f"{arguments.sets:,} data sets a row, on a 7 x 7 rook lattice, with parameters drawn from "
         + "; ".join(f"{label} ~ {PRIORS[label][0]}" for label in labels)
-        + '. "auto" is NUTS, or direct where there are several modes. A cell is the p-value of a '
+        + "."
+        + ' "auto" is NUTS, or direct where there are several modes.'
+        * ("auto" in set(table.sampler))
+        + NOTES.get(arguments.family, "")
+        + " A cell is the p-value of a "
         "chi-squared test that the truth's rank among 99 draws is uniform over ten bins.",
         table[["model", "sampler", *labels]],
         f"The least of these {len(tests)} p-values is {tests.min():.3g}. With a correct sampler it "

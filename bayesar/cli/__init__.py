@@ -31,7 +31,7 @@ _FLAGS = {
     r"\bpanel=(?=[\s,.;:]|$)": "--panel",
     r"\brobust=True": "--robust",
     r"\bcase_weights=(?=[\s,.;:]|$)": "--case-weights",
-    r"\b(variance|instruments)=(?=[\s,;:]|\.(?!\.)|$)": r"--\1",
+    r"\b(variance|instruments|censor|offset)=(?=[\s,;:]|\.(?!\.)|$)": r"--\1",
     r"impacts\(by='variable'\)": "--impacts-by variable",
     r"\bstandardize=False": "--standardize no",
     r"(?<!own )\bsample\(\)": "'bayesar fit'",

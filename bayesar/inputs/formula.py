@@ -36,7 +36,7 @@ _FACTOR = re.compile(r"C\((\w+)(,.*)?\)")
 _FROM_R = {
     r"name 'factor'": "Write a factor as C(g).",
     r"name 'ifelse'": "Write a choice as np.where(x > 0, a, b).",
-    r"name 'offset'": "Make the offset a column of the data, and pass its name as offset=.",
+    r"`offset\(": "Make the offset a column of the data, and pass its name as offset=.",
     r"xor|for \^": "Write a power as I(x**2).",
 }
 

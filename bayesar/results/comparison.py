@@ -37,13 +37,16 @@ def _unreliable(sampled: SampledModel, subject: str) -> int:
     if (high := np.flatnonzero(loo.pareto_k > loo.good_k)).size:
         high = high[np.argsort(-loo.pareto_k[high])]
         in_panel = isinstance(units, pd.MultiIndex)
+        cause = "They sway the fit, so look at them." + " family='t' may suit." * (not in_panel)
+        if sampled.variant.inputs.response:
+            cause = (
+                "Either they sway the fit, or the dependence is so strong that their neighbours' z "
+                "all but fix their own. LOO is then too favourable."
+            )
         warn(
             f"LOO is unreliable for {len(high):,} of the {len(units):,} "
             f"{'rows' if in_panel else 'units'} of {subject} ({listing(units[high])}): their "
-            f"Pareto k is over {loo.good_k:.2f}, and up to {loo.pareto_k.max():.2f}. They sway "
-            "the fit, so look at them."
-            + " family='t' may suit."
-            * (not (in_panel or sampled.variant.inputs.response))
+            f"Pareto k is over {loo.good_k:.2f}, and up to {loo.pareto_k.max():.2f}. {cause}"
         )
     return len(high)
 

@@ -28,7 +28,7 @@ _NO_MOMENTS = (
     "means and SDs change with the seed and should not be reported. Report their intervals."
 )
 _HEAVY_TAIL = (
-    "A few draws, with rho or lam near its bound, give enormous impacts. So the means and SDs "
+    "A few draws give enormous impacts, as when rho or lam is near 1. So the means and SDs "
     "change with the seed and should not be reported. Report the intervals."
 )
 _NO_LONG_RUN = (

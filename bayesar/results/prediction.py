@@ -133,7 +133,7 @@ class Predictor:
             error = f"{found.error:.1%} of an SD of error in a mean"
             if response.family == "poisson" and found.is_dominated:
                 notes.append(
-                    "A few draws, with rho or lam near its bound, give enormous counts. So the "
+                    "A few draws give enormous counts, as when rho or lam is near 1. So the "
                     "SDs, and a posterior's means, change with the seed. Report the intervals."
                 )
                 warn(notes[-1])

@@ -89,7 +89,9 @@ def row_sum_warnings(variant: Variant) -> list[str]:
         both = variant, variant.of(wider, spatial, variant.logdet, variant.options, "flat")
         found = None if layout else _Comparison.of(_rough_fit, *both)
         # With other errors neither test is exact in a small sample, so both must call for it.
-        if found and not found.misled(1.0 if variant.errors_in_words else 0.5):
+        # For a latent outcome the first look is at a noisy stand-in, which hides much.
+        both_must_agree = variant.errors_in_words and not inputs.response
+        if found and not found.misled(1.0 if both_must_agree else 0.5):
             return []
         found = _Comparison.of(_own_fit, *both)
     if found is None or not (misled := found.misled(1.0)):
