@@ -111,8 +111,8 @@ def main():
         "and the default for a slope.",
         pd.DataFrame(rows),
         f"From the DataFrame to standard errors, one such pass takes {ratio:.2g} F, where F is one "
-        "SuperLU factorisation of I - 0.5 W (the median of three, once compiled; target 5).",
-        "A stream, in a new process whose peak includes the simulation (target 500 MB):",
+        "SuperLU factorisation of I - 0.5 W (the median of three, once compiled).",
+        "A stream, in a new process whose peak includes the simulation:",
         pd.DataFrame([streamed]),
         out=arguments.out,
     )

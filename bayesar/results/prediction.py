@@ -92,6 +92,7 @@ class Predictor:
     def _of_the_fit(self) -> pd.DataFrame:
         """Predict the missing outcomes. If there are none, an estimate predicts all the others."""
         inputs, new = self.variant.inputs, self.variant.problem.missing
+        self.variant.outcome({})  # This refuses a model that gives the outcome no distribution.
         if new is not None:
             notes = [f"{new.sum():,} missing outcomes, given {(~new).sum():,} observed."]
             notes += [] if inputs.layout else warn_of_new_row_sums(inputs, inputs, self._mean_rho)

@@ -67,10 +67,11 @@ def _widened(
     if (wider := score_standard_error(objective, rho, se, seed)) == se:
         return covariance, error
     # A summary reads the notes after the standard errors, so it shows this one.
-    notes[:] = [
+    note = (
         f"The standard error of rho was raised from the sandwich's {se:.2g} to {wider:.2g}, to "
         "agree with the score test. The method 'qmle' is more precise."
-    ]
+    )
+    notes += [note] * (note not in notes)
     return with_standard_error(covariance, wider), error
 
 

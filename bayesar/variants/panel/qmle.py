@@ -120,7 +120,7 @@ def weak_maximum_warnings(best: Maximum) -> list[str]:
         "The outcome is too persistent for the periods given: beyond its local maximum, the "
         f"bias-adjusted likelihood falls by only {best.trough[1]:.1f} before it rises again. The "
         "intervals of psi and eta may miss, and a posterior is cut off there. Model the outcome's "
-        "changes, or add periods."
+        "changes, add periods, or add period effects if the units share a trend."
     ]
 
 
