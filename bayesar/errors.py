@@ -14,11 +14,19 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """Bad input. The text names the cause, the place and the way out."""
+    """The error for bad data or arguments. Its message says what is wrong, and what to do.
+
+    It is a `ValueError`. It is also raised when a result is asked for something that its model does
+    not have, such as the log-likelihood of a quantile regression.
+    """
 
 
 class BayesarWarning(UserWarning):
-    """A result was returned, but read this before you rely on it."""
+    """The warning that a result was returned, but may not be reliable.
+
+    Its causes include chains that have not converged, weak instruments and doubtful data. To make
+    it an error, call `warnings.simplefilter("error", bayesar.BayesarWarning)`.
+    """
 
 
 _collecting: ContextVar[list[str] | None] = ContextVar("warnings", default=None)

@@ -23,7 +23,17 @@ _PROPOSALS, _LEAST_EFFECTIVE = 100_000, 2000
 
 
 class Evidence(float):
-    """A log marginal likelihood, with its numerical `error` and its `method`."""
+    """A log marginal likelihood, as `Posterior.log_evidence` returns it.
+
+    It is a float, and the difference between two models' values is their log Bayes factor.
+
+    Attributes
+    ----------
+    error : float
+        The size of its numerical error, on the same log scale.
+    method : str
+        How it was computed: "quadrature", "importance sampling" or "bridge sampling".
+    """
 
     error: float
     method: str

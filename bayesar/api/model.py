@@ -39,17 +39,27 @@ _OPTIONS = {
 
 
 class Model:
-    """The base of the model classes.
+    """The arguments and the methods that all the model classes share.
 
-    A class is declared with its spatial parameters, and with its variant for each `family`:
+    Build one of `OLS`, `SLX`, `SAR`, `SEM`, `SARAR`, `SARg`, `SARME` and `QuantileSAR`, and not
+    this class itself. Then call `estimate` for a point estimate, or `sample` for the posterior.
 
-        class SAR(Model, spatial=("rho",), variants={"normal": Gaussian, "t": Student})
-
-    `saved_as`, `spatial` and the members named for variants are internal, and may change.
+    Attributes
+    ----------
+    formula : str
+        The formula that the model was given.
+    methods : tuple of str
+        The names of the point estimators that serve this model with its options. The first is the
+        default.
     """
 
-    #: The names of the point estimators. The first is the default. Options can narrow them.
     methods: tuple[str, ...]
+    # A subclass is declared with its spatial parameters, and with its variant for each `family`:
+    #
+    #     class SAR(Model, spatial=("rho",), variants={"normal": Gaussian, "t": Student})
+    #
+    # `saved_as`, `spatial` and the members named for variants are internal, and may change.
+
     #: The class's name in a saved file. A subclass that declares no variants has its parent's.
     saved_as: ClassVar[str]
     spatial: ClassVar[tuple[str, ...]]
@@ -96,31 +106,75 @@ class Model:
         censor: tuple[float | None, float | None] | None = None,
         offset: str | None = None,
     ) -> None:
-        """
-        formula: like "CRIME ~ INC + np.log(HOVAL) * C(CP)".
-        data: a pandas or GeoPandas frame, or anything that converts to one.
-        W: a libpysal Graph or W, a sparse or dense matrix, a NetworkX graph, or the path of a
-            .gal file, a .gwt file or an edge list. With geometry, "queen", "rook" or "knn:6".
-        family: the errors' distribution, "normal" or "t". SAR and SEM also take "probit" and
-            "logit" for a binary outcome, "tobit" for a censored one, and "poisson" for counts.
-        priors: None for the defaults; "flat"; or a dict like {"rho": "Normal(0, 0.3)"}.
-        durbin: True to add W times every covariate, or a list of the terms to add it for.
-        ids: the column to match the weights' ids to, if not the index.
-        standardize: whether to divide each row of W by its sum; "auto" does so for 0/1 links.
-        missing: "raise"; "integrate" to keep units with no outcome in W, and integrate those
-            outcomes out; or "drop" to remove incomplete rows from the data and from W.
-        logdet: "auto", "eigen", "cholesky", "lu" or "trace".
-        M: for SARAR, the disturbances' weights, if they are not W.
-        coords: the columns of planar x and y that "knn:6", "band:2000" and "band" use.
-        lonlat: in place of coords, the columns of longitude and latitude. Distances are in metres.
-        interval: "stable", or "invertible" to let rho and lam go wherever I - rho W has an inverse.
-        row_sums: whether to add the row sums of W as a covariate, where they vary.
-        case_weights: a column w, for errors whose variances are sigma2 / w.
-        variance: terms like "np.log(pop) + C(urban)", that the log of the errors' SD is linear in.
-        instruments: the endogenous covariates with their instruments, like {"price": ["cost"]}.
-        panel: a `Panel`, for long data with a row for each unit and period. `ids` names the units.
-        censor: for tobit, the lower and the upper limit, with None for no limit. It is (0, None).
-        offset: for counts, a column with the log of each unit's exposure, such as its population.
+        """Read the data and the weights, and check them. Nothing is fitted yet.
+
+        Bad input, or options that cannot be combined, raise an `InputError` that says why.
+
+        Parameters
+        ----------
+        formula : str
+            The outcome and the covariates, much as in R: `"CRIME ~ INC + np.log(HOVAL) * C(CP)"`.
+            It can use the data's columns, `np` and the transforms of the formulaic package.
+        data : DataFrame
+            A pandas, GeoPandas or Polars frame, or a dict of arrays, with a row for each unit.
+        W : weights or str
+            The spatial weights: a libpysal Graph or W, a sparse or dense matrix, a NetworkX graph,
+            or the path of a .gal file, a .gwt file or an edge list. With geometry, "queen" and
+            "rook" link the areas that touch. With geometry, `coords` or `lonlat`, "knn:6" links
+            each unit to its 6 nearest, "band:2000" links those within that distance, and "band"
+            uses the least distance that gives every unit a neighbour.
+        family : str
+            The errors' distribution: "normal", or "t" for Student's t with `nu` degrees of freedom.
+            `SAR` and `SEM` also take "probit" and "logit" for a binary outcome, "tobit" for a
+            censored one, and "poisson" for counts. Of two numbers, categories or words in a binary
+            outcome, the later one counts as 1, and a summary says which that is.
+        priors : dict or str, optional
+            Priors by the parameters' labels, like `{"rho": "Normal(0, 0.3)"}`, or "flat". A prior
+            is text or a PyMC distribution, and the key "beta" sets every slope. Whatever you leave
+            out has a default that is wide on the scale of the data.
+        durbin : bool or list of str
+            True adds the spatial lag WX of every covariate, and a list adds those of the terms that
+            it names. Their coefficients are labelled `gamma[term]`.
+        ids : str, optional
+            The column that the weights' ids refer to. By default they refer to the index.
+        standardize : bool or str
+            Whether to divide each row of W by its sum. "auto" does so for 0/1 links.
+        missing : str
+            "raise" refuses missing values. "integrate" keeps a unit that has no outcome in W, and
+            integrates that outcome out. "drop" removes incomplete rows from the data and from W,
+            which can bias rho.
+        logdet : str
+            How to compute log|I - rho W|: from the eigenvalues ("eigen"), by sparse factorisation
+            ("cholesky" or "lu"), or by an approximate series ("trace"). "auto" chooses by cost.
+        M : weights or str, optional
+            For `SARAR` only, the disturbances' weights. By default they are W.
+        coords : list of str, optional
+            The two columns of planar x and y from which "knn:6" and "band" measure distances.
+        lonlat : list of str, optional
+            In place of `coords`, the columns of longitude and latitude. Distances are then in
+            metres.
+        interval : str
+            "stable" keeps rho and lam within (-1/r, 1/r), where r is the spectral radius of the
+            weights. That is (-1, 1) if the rows sum to one. "invertible" lets them go as far as I -
+            rho W has an inverse.
+        row_sums : bool
+            Whether to add the row sums of W as a covariate, `beta[row_sum]`, if the others do not
+            span them. Where they vary, rho otherwise depends on where the outcome's zero is.
+        case_weights : str or array, optional
+            A column w of positive numbers, for errors whose variances are sigma2 / w.
+        variance : str, optional
+            Terms like `"np.log(pop) + C(urban)"`, in which the log of the errors' standard
+            deviation is linear. Their coefficients are labelled `delta[term]`.
+        instruments : dict, optional
+            The endogenous covariates, each with its outside instruments: `{"price": ["cost"]}`.
+        panel : Panel, optional
+            The periods and the effects, for data with a row for each unit and period. `ids` then
+            names the column of units.
+        censor : tuple, optional
+            For "tobit", the lower and the upper limit, with None for no limit. The default is
+            `(0, None)`.
+        offset : str, optional
+            For "poisson", the column with the log of each unit's exposure, such as its population.
         """
         if M is not None and len(self.spatial) < 2:
             raise InputError(f"{type(self).__name__} has one matrix, W. M= is for SARAR.")
@@ -168,11 +222,12 @@ class Model:
 
     @property
     def family(self) -> str:
+        """The name of the outcome's family, such as "normal" or "probit"."""
         return self.variant.options["family"]
 
     @property
     def W(self) -> sparse.csr_array:
-        """The weights in use, in the order of the data."""
+        """The weights in use, after any standardising, as a sparse matrix in the data's order."""
         return self.variant.inputs.weights["W"]
 
     @property
@@ -181,7 +236,45 @@ class Model:
         return pd.Series(self.variant.describe_priors())
 
     def estimate(self, method: str | None = None, **options: Any) -> Estimate:
-        """Return a point estimate by one of `methods`, by default the first."""
+        """Compute a frequentist point estimate.
+
+        The attribute `methods` lists the estimators that serve this model. They are among these:
+
+        - "ols" is ordinary least squares.
+        - "qmle" is quasi-maximum likelihood (QMLE). It maximises the normal likelihood, or under
+          `family="t"` that of t errors. "amle" approximates its log-determinant by a series.
+        - "2sls" is two-stage least squares, and "gs2sls" is its generalised spatial form.
+        - "qsm" and "qsm_improved" are quasi-score matching, which needs no determinant.
+        - "root" and its first step "root_initial" are Jin and Lee's closed-form estimators.
+        - "mme" is a method of moments that allows unequal variances.
+        - "sgd" and "2sls_sgd" make one pass of stochastic gradient descent.
+        - "ep" maximises the likelihood as expectation propagation approximates it. It is the only
+          method for binary, censored and count outcomes.
+        - `SARME` and `QuantileSAR` describe their own.
+
+        Parameters
+        ----------
+        method : str, optional
+            One of `methods`. By default it is the first.
+        **options
+            The method's own options. Every method takes `seed`. With "ols", "2sls", "gs2sls",
+            "root" and "root_initial", `robust=True` allows unequal variances. With "qmle",
+            `cov="sandwich"` allows errors that are not normal, and in a panel `cov="cluster"`
+            clusters by unit. The manual's page on point estimators has the rest.
+
+        Returns
+        -------
+        Estimate
+            It has `params`, `bse`, `summary()`, `impacts()` and more, much as in statsmodels.
+
+        Examples
+        --------
+        >>> import bayesar as bs
+        >>> data, W = bs.datasets.columbus()
+        >>> model = bs.SAR("CRIME ~ INC + HOVAL", data, W)
+        >>> print(model.estimate("2sls", robust=True).params["rho"].round(3))
+        0.455
+        """
         return estimate(self, self.variant, method, options)
 
     @property
@@ -208,33 +301,68 @@ class Model:
         target_accept: float | None = None,
         cores: int | None = None,
     ) -> Posterior:
-        """Sample the posterior.
+        """Draw from the posterior distribution.
+
+        There is a `BayesarWarning` if the chains show signs of not having converged.
 
         Parameters
         ----------
-        draws, chains : int
-            The number of draws in each chain, and the number of chains.
-        seed
-            A whole number or a NumPy generator, to make the draws repeatable.
+        draws : int
+            The number of draws to keep from each chain.
+        chains : int
+            The number of chains.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
         sampler : str
-            "nuts" is the No-U-Turn sampler. "direct" gives nearly independent draws, for normal
-            errors. "metropolis" does so for any posterior that is close to normal, and otherwise
-            hands over to NUTS. "pymc" is PyMC's own sampling of `pymc_model`, which must first
-            compile it. "gibbs" is for binary, censored and count outcomes, for which it is "auto".
-            For any other, "auto" is NUTS, unless the posterior has several modes.
+            "nuts" is the No-U-Turn sampler (NUTS). "direct" gives nearly independent draws, for
+            `SAR`, `SEM`, `SARAR`, `OLS` and `SLX` with normal errors. "metropolis" does so for any
+            posterior that is close to normal, and otherwise hands over to NUTS. "pymc" is PyMC's
+            own sampling of `pymc_model`, which must first compile it. "auto" is NUTS, unless the
+            posterior has several modes and the direct sampler applies. For binary, censored and
+            count outcomes, "auto" is the Gibbs sampler, "gibbs", and "nuts" means "pymc".
         progressbar : bool
             Whether to show the progress of long steps.
-        tune, target_accept, cores
-            They are as in `pm.sample`, and the direct sampler ignores them. The Gibbs sampler warms
-            up for longer than `tune` if it must, and has no `target_accept`.
+        tune : int
+            The number of warm-up draws in each chain, which are discarded. The direct sampler needs
+            none, and the Gibbs sampler takes more if it must.
+        target_accept : float, optional
+            The acceptance rate that NUTS aims for. A higher one can remove divergences. By default
+            it is chosen for the model.
+        cores : int, optional
+            How many chains to run at once. The direct sampler ignores it.
+
+        Returns
+        -------
+        Posterior
+            It has `summary()`, `impacts()`, `predict()`, `plot()` and more.
+
+        Examples
+        --------
+        >>> import bayesar as bs
+        >>> data, W = bs.datasets.columbus()
+        >>> model = bs.SAR("CRIME ~ INC + HOVAL", data, W)
+        >>> post = model.sample(sampler="direct", seed=1, progressbar=False)
+        >>> print(post.summary().loc["rho", "mean"].round(1))
+        0.4
         """
         request = Request.of(draws, chains, seed, sampler, progressbar, tune, target_accept, cores)
         return Posterior(SampledModel.of(self, self.variant, request))
 
     def prior_predictive(self, draws: int = 500, seed: Any = None) -> Any:
-        """Draw parameters from the priors, and outcomes given them.
+        """Draw parameters from the priors, and outcomes given them. No prior may be flat.
 
-        The result has ArviZ's groups `prior`, `prior_predictive` and `observed_data`.
+        Parameters
+        ----------
+        draws : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            It has the groups `prior`, `prior_predictive` and `observed_data`. It is a DataTree from
+            ArviZ 1 on.
         """
         draws, rng = whole_number("draws", draws, 1), random_generator(seed)
         with one_blas_thread():
@@ -255,13 +383,46 @@ class Model:
         progressbar: bool = True,
         **options: Any,
     ) -> PriorStudy:
-        """Fit the model under each named set of priors, written as for `priors=`.
+        """Sample the posterior under each of several sets of priors, to see how much they matter.
 
-        executor: any `concurrent.futures` executor, or a Dask client.
-        baseline: the name of the set that shifts are measured from; by default the first.
-        checkpoint: a file that keeps finished fits, so that a study that was killed can go on.
-        The rest are those of `sample`, but "auto" is the quickest: "direct", "metropolis" or
-        "gibbs".
+        A fit that fails does not stop the others. It gives a warning, and its row holds the error.
+
+        Parameters
+        ----------
+        priors : dict
+            The sets of priors by name, each written as for a model's `priors`, with None for the
+            defaults. `prior_grid` makes such a dict.
+        executor : concurrent.futures.Executor or Dask client, optional
+            What runs the fits in parallel. By default they run one after another.
+        baseline : str, optional
+            The name of the set that shifts are measured from. By default it is the first.
+        checkpoint : str or Path, optional
+            A file that keeps the finished fits, so that the same call resumes a study that was
+            interrupted.
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        draws, chains, seed, progressbar
+            They are as in `sample`.
+        sampler : str
+            It is as in `sample`, but "auto" is the quickest that applies: "direct", "metropolis" or
+            "gibbs".
+        **options
+            `tune`, `target_accept` and `cores`, as in `sample`.
+
+        Returns
+        -------
+        PriorStudy
+            Its `table` has a row for each set of priors and each parameter or impact.
+
+        Examples
+        --------
+        >>> import bayesar as bs
+        >>> data, W = bs.datasets.columbus()
+        >>> priors = {"default": None, "sceptical": {"rho": "Normal(0, 0.1)"}}
+        >>> study = bs.SAR("CRIME ~ INC + HOVAL", data, W).prior_study(priors, progressbar=False)
+        >>> rho = study.table.query("parameter == 'rho'")
+        >>> rho["mean"].round(1).tolist()
+        [0.4, 0.1]
         """
         tail(alpha)
         options |= {"draws": draws, "chains": chains, "sampler": sampler}
@@ -320,7 +481,28 @@ def _variant_for_inputs(model: Model, family: str, inputs: Inputs) -> type[Varia
 
 
 def load(path: Any) -> Any:
-    """Open a posterior or an estimate that `save` wrote. Nothing in the file is run."""
+    """Open a posterior or an estimate that its `save` method wrote.
+
+    No code in the file is run. For a saved stream, use `Stream.load`.
+
+    Parameters
+    ----------
+    path : str or Path
+        The netCDF file.
+
+    Returns
+    -------
+    Posterior or Estimate
+        Whichever was saved. Its `model` is rebuilt from the data in the file.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.columbus()
+    >>> bs.SAR("CRIME ~ INC + HOVAL", data, W).estimate().save("lag.nc")
+    >>> bs.load("lag.nc").model
+    SAR('CRIME ~ INC + HOVAL')
+    """
     found = read_saved(path, _rebuilt)
     return Posterior(found) if isinstance(found, SampledModel) else Estimate(found)
 

@@ -16,7 +16,14 @@ from bayesar.variants.quantile.variant import Quantile
 
 @dataclass(frozen=True)
 class Quantiles:
-    #: The estimates' summaries, by (tau, parameter).
+    """Point estimates at several quantiles, as `QuantileSAR.across` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        It is indexed by (`tau`, `parameter`), and has the columns of `Estimate.summary`.
+    """
+
     table: pd.DataFrame
 
     def plot(
@@ -56,9 +63,41 @@ class Quantiles:
 
 
 class QuantileSAR(Model, variants={"normal": Quantile}):
-    """y = rho W y + X beta + e, where the `tau`-quantile of e is zero.
+    """The lag model for a quantile of the outcome, in place of its mean.
 
-    The other keywords are those of `SAR`, but for `family`.
+        y = rho W y + X beta + e,    where the tau-quantile of e is zero
+
+    The default estimator is two-stage quantile regression, "2sqr". Prefer instrumental-variable
+    quantile regression, "ivqr", if rho or a slope may change much with tau. "1sqr" uses no
+    instruments for Wy, so it is biased. "2sqr_sgd" and "1sqr_sgd" use stochastic gradient descent.
+
+    `sample` uses an asymmetric Laplace likelihood, and rescales the draws to have a sandwich
+    covariance. The model gives the outcome no distribution, so it has no log-likelihood,
+    predictions, predictive checks, cross-validation or evidence.
+
+    Parameters
+    ----------
+    formula, data, W
+        The formula, the table of units and the spatial weights, as in `Model`.
+    tau : float
+        The quantile, strictly between 0 and 1. The default is the median.
+    **keywords
+        The keywords that all models share, which are described under `Model`, and by
+        `help(bayesar.SAR)`. This model does not take another `family`, `missing="integrate"`,
+        `case_weights`, `variance`, `instruments` or `panel`.
+
+    References
+    ----------
+    Luan, *Parameter estimation and inference of spatial autoregressive model by stochastic
+    gradient descent*.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.boston()
+    >>> model = bs.QuantileSAR("log_value ~ CRIM + RM2 + log_LSTAT", data, W, tau=0.25)
+    >>> print(model.estimate("ivqr").params["beta[RM2]"].round(3))
+    0.011
     """
 
     def __init__(self, formula: str, data: Any, W: Any, tau: float = 0.5, **keywords: Any) -> None:
@@ -67,6 +106,7 @@ class QuantileSAR(Model, variants={"normal": Quantile}):
 
     @property
     def tau(self) -> float:
+        """The quantile that the model describes."""
         return self.variant.options["tau"]
 
     def across(
@@ -76,7 +116,24 @@ class QuantileSAR(Model, variants={"normal": Quantile}):
         alpha: float = 0.05,
         **options: Any,
     ) -> Quantiles:
-        """Return point estimates at each of several quantiles, with 1 - `alpha` intervals."""
+        """Compute a point estimate at each of several quantiles.
+
+        Parameters
+        ----------
+        taus : list of float
+            The quantiles, each strictly between 0 and 1. The model's own `tau` is not used.
+        method : str, optional
+            One of `methods`. By default it is "2sqr".
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        **options
+            The method's options, as in `estimate`.
+
+        Returns
+        -------
+        Quantiles
+            It has the estimates in a `table`, and can `plot` them against the quantile.
+        """
         chosen = sorted(set(map(_checked, taus))) if pd.api.types.is_list_like(taus) else []
         if not chosen:
             raise InputError(f"taus must be a list of quantiles, like [0.25, 0.75], not {taus!r}.")

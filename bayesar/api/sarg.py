@@ -19,9 +19,20 @@ from bayesar.variants.sarg.variant import PolynomialCovariance
 
 @dataclass(frozen=True)
 class Selection:
-    #: The best model's, as `SARg(..., powers=)` takes them.
+    """The powers that `SARg.select` chose, and the models that it tried.
+
+    Attributes
+    ----------
+    powers : list of int
+        The best model's powers, to pass to `SARg` as `powers`.
+    table : DataFrame
+        A row for each model that was tried, with the best first, indexed by the `step` of the
+        search. The columns are its `powers`, the `move` that reached it, `rho`, the log-likelihood
+        `llf`, the criterion `ebic`, and `on_floor`, which says whether the estimated covariance is
+        at the least value that is allowed.
+    """
+
     powers: list[int]
-    #: A row for each model that was tried, the best first.
     table: pd.DataFrame
 
     def __repr__(self) -> str:
@@ -29,10 +40,42 @@ class Selection:
 
 
 class SARg(Model, variants={"normal": PolynomialCovariance}):
-    """y = rho W y + X beta + e, with cov(e) = sum_k theta[k] A^k and A = (W + W') / 2.
+    """The lag model with generalised disturbances, whose covariance is a polynomial in the weights.
 
-    k runs from 0 to `degree`, which is 2 by default; or over `powers`, which must include 0. The
-    other keywords are those of `SAR`, but for `family`.
+        y = rho W y + X beta + e
+        cov(e) = theta[0] I + theta[1] A + theta[2] A^2 + ...,    A = (W + W') / 2
+
+    Use it when a lag model leaves dependence in its errors, and you do not want to assume its form.
+    `theta[k]` measures the covariance that runs along paths of k links, and degree 0 is `SAR`. The
+    estimators are quasi-maximum likelihood, "qmle", and its approximation "amle".
+
+    Parameters
+    ----------
+    formula, data, W
+        The formula, the table of units and the spatial weights, as in `Model`.
+    degree : int, optional
+        The polynomial's highest power, from 0 to 16. The default is 2.
+    powers : list of int, optional
+        In place of `degree`, the powers to include, like `[0, 2]`. They must include 0.
+    **keywords
+        The keywords that all models share, which are described under `Model`, and by
+        `help(bayesar.SAR)`. This model does not take another `family`, `missing="integrate"`,
+        `case_weights`, `variance`, `instruments` or `panel`.
+
+    References
+    ----------
+    Fang, Lan, Pu and Zhang, *Spatial autoregressive models with generalized spatial
+    disturbances*.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.boston()
+    >>> model = bs.SARg("log_value ~ CRIM + RM2 + log_LSTAT", data, W, degree=2)
+    >>> model.estimate().params.filter(like="theta").round(3).to_dict()
+    {'theta[0]': 0.012, 'theta[1]': 0.004, 'theta[2]': 0.047}
+    >>> model.select().powers
+    [0, 2]
     """
 
     def __init__(
@@ -49,10 +92,28 @@ class SARg(Model, variants={"normal": PolynomialCovariance}):
 
     @property
     def powers(self) -> list[int]:
+        """The powers in the covariance's polynomial, in increasing order."""
         return list(self.variant.options["powers"])
 
     def select(self, gamma: float = 0.5) -> Selection:
-        """Choose among this model's powers by the extended BIC. A larger `gamma` keeps fewer."""
+        """Choose among this model's powers by the extended Bayesian information criterion (EBIC).
+
+            EBIC = -2 llf + s log(n) + 2 gamma s log(d)
+
+        Here llf is the maximised log-likelihood of n units, with s of the model's d powers above 0.
+        The search is stepwise, and starts from `SAR`. This model is left as it is.
+
+        Parameters
+        ----------
+        gamma : float
+            The weight of the extra penalty. A larger one keeps fewer powers, and 0 gives the
+            ordinary criterion.
+
+        Returns
+        -------
+        Selection
+            It has the best `powers`, and a `table` of the models that were tried.
+        """
         if not (isinstance(gamma, Real) and 0 <= float(gamma) < np.inf):
             raise InputError(f"gamma must be a number that is not negative, not {gamma!r}.")
         with one_blas_thread():

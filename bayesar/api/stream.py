@@ -34,10 +34,46 @@ _TOLERANCE = 0.25  # Standard errors.
 
 
 class Stream:
-    """A SAR or SEM fitted a batch at a time, in memory that does not grow.
+    """A lag or an error model that is fitted a batch at a time, for data too large for memory.
 
-    `model` is "sar" or "sem", and `method` "sgd" or for SAR "2sls_sgd". `ids` and `standardize`
-    are as in `SAR`, and apply to each batch.
+    The models are those of `SAR` and `SEM`. Stochastic gradient descent (SGD) updates the estimate
+    for each unit in one pass, and a bootstrap runs alongside it. There is no posterior. If the data
+    fit in memory, those classes are quicker and more precise.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the covariates, as in `Model`. Write a factor with its levels, as
+        `C(g, levels=[...])`. Transforms that learn from the data, like `center(x)`, are refused.
+    model : str
+        "sar" for the lag model, or "sem" for the error model.
+    method : str
+        "sgd" solves the likelihood's equations. "2sls_sgd" is a running form of two-stage least
+        squares, for the lag model only.
+    replicates : int
+        The number of bootstrap replicates, which is at least 10.
+    seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. The same whole number gives the same result.
+    ids, standardize
+        They are as in `Model`, and apply to each batch.
+
+    References
+    ----------
+    Luan, *Parameter estimation and inference of spatial autoregressive model by stochastic
+    gradient descent*.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> W = bs.simulate.lattice(20)
+    >>> stream = bs.Stream("y ~ x1", seed=1)
+    >>> for village in range(3):
+    ...     batch, truth = bs.simulate.data(W, rho=0.4, seed=village)
+    ...     stream = stream.partial_fit(batch, W)
+    >>> stream.n
+    1200
+    >>> print(stream.estimate().params["rho"].round(1))
+    0.4
     """
 
     def __init__(
@@ -70,15 +106,37 @@ class Stream:
 
     @property
     def n(self) -> int:
-        """How many units it has taken."""
+        """The number of units that have been fitted so far."""
         return self._online.descent.count if self._online else 0
 
     def partial_fit(
         self, batch: Any, W: Any, halo: Any = None, *, trust_formula: bool = False
     ) -> "Stream":
-        """Take a table of units, with the weights among its rows. `halo` marks the rows that are
-        there only as neighbours. If this raises an error, the stream is as it was.
-        `trust_formula` lets a loaded stream run any code that its formula has."""
+        """Update the estimate with a batch of units.
+
+        Fit each unit in exactly one batch. It may also appear in other batches as a neighbour. The
+        first batch fixes the columns, and needs ten units for each parameter. If this method raises
+        an error, the stream is left as it was.
+
+        Parameters
+        ----------
+        batch : DataFrame
+            The outcome and the covariates, with no missing values.
+        W : weights or str
+            The weights among the batch's rows, in a form that `Model` takes.
+        halo : array of bool or str, optional
+            True for the rows that are there only as neighbours, or the name of such a column. A
+            batch that is cut from a larger network needs them: two rings of neighbours for
+            "2sls_sgd", and more for "sgd", the larger rho is.
+        trust_formula : bool
+            A formula is code, so one from a saved file is run only if it does no more than compute
+            on the columns. Pass True to run any other, once you have read it.
+
+        Returns
+        -------
+        Stream
+            This same stream.
+        """
         if not (self._trusted or trust_formula is True):
             require_harmless(self.formula, as_frame(batch).columns, methods=True)
         with one_blas_thread():
@@ -121,7 +179,20 @@ class Stream:
             )
 
     def estimate(self, intervals: str = "dependent") -> EstimatedParameters:
-        """The estimate from the units so far. The stream can go on afterwards."""
+        """Return the estimate from the units so far. More batches can be fitted afterwards.
+
+        Parameters
+        ----------
+        intervals : str
+            "dependent" allows for the correlation between neighbours' scores. "independent" is
+            Luan's bootstrap, which does not, so with "sgd" its intervals are too short.
+
+        Returns
+        -------
+        EstimatedParameters
+            The parameters, with their standard errors and intervals. It has nothing that needs the
+            data, such as residuals or impacts.
+        """
         check_bootstrap_options(self.replicates, intervals)
         if self._online is None:
             raise InputError("The stream has no units yet. Call partial_fit first.")
@@ -155,7 +226,13 @@ class Stream:
         )
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the state as a NumPy archive. A failure leaves any old file whole."""
+        """Write the stream's state as a NumPy archive, which `Stream.load` reads.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. If writing fails, an older file of that name is left whole.
+        """
         about = {"format": _FORMAT, "version": _VERSION, "rng": self._rng.bit_generator.state}
         about |= {name: getattr(self, name) for name in _SETTINGS}
         arrays: dict[str, Any] = {"errors": self._errors}
@@ -169,8 +246,23 @@ class Stream:
 
     @classmethod
     def load(cls, path: str | os.PathLike, *, trust_formula: bool = False) -> "Stream":
-        """The stream that `save` wrote. Its formula is run only by a later `partial_fit`, which
-        refuses one that does more than compute on the columns, unless `trust_formula` is True."""
+        """Open a stream that `save` wrote, to go on where it stopped.
+
+        The formula is not run until the next `partial_fit`.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to read.
+        trust_formula : bool
+            A formula is code, so one from a saved file is run only if it does no more than compute
+            on the columns. Pass True to run any other, once you have read it.
+
+        Returns
+        -------
+        Stream
+            The stream as it was saved.
+        """
         try:
             with np.load(path, allow_pickle=False) as archive:
                 arrays = dict(archive)

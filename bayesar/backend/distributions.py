@@ -18,7 +18,12 @@ from bayesar.linalg.spectral import Eigen, Spectral, on_common_nodes, symmetric_
 
 
 class SARNormal(Outcome):
-    """The outcome y = rho W y + mu + u, with u = lam M u + e and independent normal errors e.
+    """The PyMC distribution of a spatial outcome with normal errors, for a model of your own.
+
+        y = rho W y + mu + u,    u = lam M u + e
+
+    The errors e are independent. The log-density includes the log-determinants. As with PyMC's own
+    distributions, `dist` makes one outside a model.
 
     Parameters
     ----------
@@ -30,8 +35,8 @@ class SARNormal(Outcome):
         Give `rho` for the lag model, `lam` for the error model, or both. The log-density is -inf
         where either is outside its stable interval.
     sigma : tensor
-        The errors' SD: one number, or one for each unit.
-    W, M : weights or `LogDet`
+        The errors' standard deviation: one number, or one for each unit.
+    W, M : weights or LogDet
         They are used as given: not standardised, and with the units in their own order. `M` is for
         the disturbances, and is `W` if it is left out.
     X, beta : array and tensor
@@ -39,14 +44,25 @@ class SARNormal(Outcome):
         compressed, so that the log-density costs the same for any number of units.
     **kwargs
         PyMC's keywords, such as `observed` and `dims`.
+    Returns
+    -------
+    TensorVariable
+        The random variable, which is a vector with a value for each unit.
+
+    References
+    ----------
+    LeSage and Pace, *Introduction to Spatial Econometrics*.
 
     Examples
     --------
-    >>> import bayesar as bs, pymc as pm
+    >>> import bayesar as bs
     >>> data, W = bs.datasets.columbus()
-    >>> with pm.Model():
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
     ...     rho, mu = pm.Uniform("rho", -1, 1), pm.Normal("mu", 20, 20)
     ...     y = bs.SARNormal("y", mu=mu, rho=rho, sigma=12, W=W, observed=data.CRIME)
+    >>> model.observed_RVs
+    [y]
     """
 
     def __new__(
@@ -84,10 +100,38 @@ class SARNormal(Outcome):
 
 
 class SARStudentT(Outcome):
-    """The outcome of `SARNormal`, but with errors for which e / sigma has Student's t distribution.
+    """The PyMC distribution of a spatial outcome with heavy-tailed errors.
 
-    `nu` is its degrees of freedom: one number, or one for each unit. The other parameters are those
-    of `SARNormal`.
+        y = rho W y + mu + u,    u = lam M u + e
+
+    The errors are independent, and e / sigma has Student's t distribution.
+
+    Parameters
+    ----------
+    name, mu, rho, W, lam, M, X, beta
+        They are as in `SARNormal`, but the data are never compressed.
+    sigma : tensor
+        The errors' scale, which is less than their standard deviation: one number, or one for each
+        unit.
+    nu : tensor
+        The degrees of freedom: one number, or one for each unit.
+    **kwargs
+        PyMC's keywords, such as `observed` and `dims`.
+    Returns
+    -------
+    TensorVariable
+        The random variable, which is a vector with a value for each unit.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.columbus()
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     nu = pm.Gamma("nu", 2, 0.1)
+    ...     y = bs.SARStudentT("y", mu=20, rho=0.4, sigma=12, W=W, nu=nu, observed=data.CRIME)
+    >>> model.observed_RVs
+    [y]
     """
 
     def __new__(
@@ -121,27 +165,44 @@ class SARStudentT(Outcome):
 
 
 class SARgNormal(Outcome):
-    """The outcome y = rho W y + mu + e, with e normal and cov(e) = sum_k theta[k] A^k.
+    """The PyMC distribution of a spatial outcome whose errors have the covariance of `SARg`.
 
-    A is (W + W') / 2. The log-density is -inf where that covariance is not positive definite. It
-    uses the eigenvectors of A, so it serves up to a few thousand units.
+        y = rho W y + mu + e
+        cov(e) = theta[0] I + theta[1] A + theta[2] A^2 + ...,    A = (W + W') / 2
+
+    The errors are normal. The log-density is -inf where their covariance is not positive definite.
+    It uses the eigenvectors of A, so it serves up to a few thousand units.
 
     Parameters
     ----------
+    name, mu, rho, W, X, beta
+        They are as in `SARNormal`.
     theta : tensor
         The polynomial's coefficients.
-    powers : list of int
+    powers : list of int, optional
         The power that each coefficient multiplies. By default they are 0, 1, 2 and so on.
+    **kwargs
+        PyMC's keywords, such as `observed` and `dims`.
+    Returns
+    -------
+    TensorVariable
+        The random variable, which is a vector with a value for each unit.
 
-    The other parameters are those of `SARNormal`.
+    References
+    ----------
+    Fang, Lan, Pu and Zhang, *Spatial autoregressive models with generalized spatial
+    disturbances*.
 
     Examples
     --------
-    >>> import bayesar as bs, pymc as pm
+    >>> import bayesar as bs
     >>> data, W = bs.datasets.columbus()
-    >>> with pm.Model():
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
     ...     theta = pm.HalfNormal("theta", 100, shape=2)
     ...     y = bs.SARgNormal("y", 20, 0.4, theta, W, powers=[0, 2], observed=data.CRIME)
+    >>> model.observed_RVs
+    [y]
     """
 
     def __new__(

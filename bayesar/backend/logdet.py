@@ -15,11 +15,29 @@ from bayesar.linalg.parallel import one_blas_thread
 
 
 class LogDet:
-    """log|I - rho W| as a function of rho, for W as given (it is not standardised).
+    """The log-determinant log|I - rho W| as a function of rho, for a PyMC model of your own.
 
-    `method` is "auto", "eigen", "cholesky", "lu" or "trace", and `interval` is "stable" or
-    "invertible". Call the object on a symbolic rho in a PyMC model, or use `evaluate` on numbers.
-    Outside `bounds` both give -inf.
+    It is the Jacobian term in the likelihood of a spatial model. Call the object on a symbolic rho,
+    or use `evaluate` on numbers. Outside `bounds`, both give -inf.
+
+    Parameters
+    ----------
+    W : weights
+        A matrix, a graph or a file, as a model takes it. It is used as given, and is not
+        standardised.
+    method : str
+        "eigen" uses the eigenvalues, "cholesky" and "lu" use sparse factorisations, and "trace" is
+        an approximate series for very large networks. "auto" chooses by cost.
+    interval : str
+        "stable", or "invertible" to let rho go as far as I - rho W has an inverse.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.columbus()
+    >>> logdet = bs.LogDet(W)
+    >>> print(logdet.evaluate(0.5).round(3))
+    -1.643
     """
 
     def __init__(self, W: Any, method: str = "auto", interval: str = "stable") -> None:
@@ -46,6 +64,7 @@ class LogDet:
 
     @cached_property
     def curve(self) -> LogDetCurve:
+        """The interpolant behind the symbolic function. It is internal, and may change."""
         if self.method == "trace" and self.engine.method == "auto":
             warn(
                 "W is too costly to factorise across its whole interval, so the log-determinant "
@@ -56,14 +75,36 @@ class LogDet:
             return self.engine.curve(self.engine.whole_plan())
 
     def __call__(self, rho: Any) -> Any:
-        """Return the symbolic value, by the PyTensor Op, with first and second derivatives."""
+        """Build the log-determinant of a symbolic rho, to add to a model by `pm.Potential`.
+
+        Parameters
+        ----------
+        rho : tensor
+            The spatial parameter, such as a PyMC random variable.
+
+        Returns
+        -------
+        TensorVariable
+            The log-determinant, which has first and second derivatives.
+        """
         from bayesar.backend.op import logdet
 
         centre = self.curve.domain.centre
         return logdet(self.curve.table, rho - centre if centre else rho)
 
     def evaluate(self, rho: Any) -> Any:
-        """Return the value at a number, or at each of an array of them."""
+        """Compute the log-determinant at numerical values of rho.
+
+        Parameters
+        ----------
+        rho : float or array
+            The values of the spatial parameter.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The log-determinants, in the shape of `rho`.
+        """
         with one_blas_thread():
             values, errors = self.engine.at(_numbers(rho))
         if self.engine.method == "auto" and np.any(errors > 0.01):
@@ -74,14 +115,34 @@ class LogDet:
         return values[()]
 
     def error(self, rho: Any) -> Any:
-        """Bound the absolute error of `evaluate`. For the trace series it is a 99% bound."""
+        """Bound the absolute error of `evaluate`.
+
+        Parameters
+        ----------
+        rho : float or array
+            The values of the spatial parameter.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The bounds, in the shape of `rho`. For the trace series, each holds with a probability
+            of 99%.
+        """
         with one_blas_thread():
             return self.engine.at(_numbers(rho))[1][()]
 
     def accuracy(self, draws: Any) -> Accuracy:
-        """Say how far the symbolic function's error can have moved a posterior with these draws.
+        """Say how far the symbolic function's error can have moved a posterior.
 
-        The result has the `shift` in posterior SDs, its `tolerance`, and the `method`.
+        Parameters
+        ----------
+        draws : array
+            The posterior's draws of rho.
+
+        Returns
+        -------
+        Accuracy
+            It has the `shift` in posterior standard deviations, its `tolerance`, and the `method`.
         """
         return Accuracy.of([self.curve], [WeightedPoints.of(_numbers(draws, least=1))])
 

@@ -277,5 +277,15 @@ class Outcome:
 
     @classmethod
     def dist(cls, *arguments: Any, **keywords: Any) -> Any:
-        """Return the same distribution outside a model, for `pm.logp` and `pm.draw`."""
+        """Make the same distribution outside a model, for `pm.logp` and `pm.draw`.
+
+        Parameters
+        ----------
+        *arguments, **keywords
+            The class's own arguments, without `name`.
+        Returns
+        -------
+        TensorVariable
+            The random variable, which is a vector with a value for each unit.
+        """
         return cls(None, *arguments, **keywords)  # type: ignore[call-arg]

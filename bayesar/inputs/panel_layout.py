@@ -15,22 +15,30 @@ EFFECTS = ("unit", "time", "both", "random", "none")
 
 @dataclass(frozen=True)
 class Panel:
-    """Says that the data follow the same units over time, with a row for each unit and period.
+    """A description of panel data, which have a row for each unit and period.
 
-    Pass it as a model's `panel=`, with `ids=` naming the column of units.
+    Pass it as a model's `panel`, with `ids` naming the column of units. W is among the units, and
+    is the same in every period. In period t, the lag model with every option is
+
+        y[t] = rho W y[t] + psi y[t-1] + eta W y[t-1] + X[t] beta + effects + e[t]
 
     Parameters
     ----------
     time : str
         The column of periods, which may be numbers, dates or text.
     effects : str
-        Fixed effects for each "unit", for each period ("time") or for "both"; "random" effects for
-        each unit; or "none".
+        "unit", "time" and "both" give fixed effects for each unit, for each period, or for both.
+        "random" gives a random effect for each unit, with variance `sigma2_unit`. "none" gives no
+        effects.
     dynamic : bool
         Whether the outcome depends on the unit's own last value, by `psi`, and on its neighbours'
-        last values, by `eta`.
+        last values, by `eta`. It cannot be combined with random effects.
     spatial_effects : bool
         With random effects and a `lam`, whether the effects spread to neighbours as the errors do.
+
+    References
+    ----------
+    Lee and Yu (2010), *Estimation of spatial autoregressive panel data models with fixed effects*.
 
     Examples
     --------
@@ -38,6 +46,8 @@ class Panel:
     >>> data, W = bs.datasets.us_income()
     >>> panel = bs.Panel("year", effects="both", dynamic=True)
     >>> fit = bs.SAR("np.log(income) ~ 1", data, W, ids="state", panel=panel).estimate()
+    >>> fit.params[["rho", "psi", "eta"]].round(2).to_dict()
+    {'rho': 0.57, 'psi': 0.91, 'eta': -0.5}
     """
 
     time: Any

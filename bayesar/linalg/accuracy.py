@@ -19,12 +19,25 @@ _MOST_ROUNDS = 30
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The log-determinant's method, and how many posterior SDs its error can move rho (or lam)."""
+    """How a fit's log-determinant was computed, and how far its error can move the result.
+
+    Attributes
+    ----------
+    method : str
+        The method, such as "eigen", "cholesky", "lu" or "trace". It names any other approximation
+        too, and is "none" if the model has no log-determinant.
+    shift : float
+        A bound on how far the error can move the parameters, in posterior standard deviations, or
+        for an estimate in standard errors.
+    tolerance : float
+        The target for `shift`. A fit that exceeds it gives a warning.
+    probes : int
+        The number of random vectors in the trace series, or 0 if that was not used.
+    """
 
     method: str
     shift: float
     tolerance: float
-    #: The number of random probe vectors in the trace series, if that method was used.
     probes: int = 0
 
     @staticmethod

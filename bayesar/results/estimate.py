@@ -34,7 +34,16 @@ _SE_OF_A_SINGULAR_MATRIX = 1e4
 
 
 class EstimatedParameters:
-    """An estimate's numbers, read as in statsmodels. Standard errors are computed when wanted."""
+    """A point estimate's parameters and their uncertainty, with the names of statsmodels.
+
+    `Stream.estimate` returns one, and `Estimate` adds all that needs the data. Standard errors are
+    computed when they are first asked for.
+
+    Attributes
+    ----------
+    method : str
+        The estimator's name.
+    """
 
     def __init__(
         self,
@@ -45,7 +54,7 @@ class EstimatedParameters:
         coefficients: list[str],
         notes: list[str],
     ) -> None:
-        """`radii` has the spectral radius of each spatial parameter's weights."""
+        # `radii` has the spectral radius of each spatial parameter's weights.
         self.method, self._subject, self._fit = method, subject, fit
         self._radii, self._notes = radii, notes
         self._others = {"sigma2": fit.point.sigma2} if fit.others is None else fit.others
@@ -53,6 +62,7 @@ class EstimatedParameters:
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, as a Series with labels like `rho`, `beta[INC]` and `sigma2`."""
         point = self._fit.point
         values = [*point.spatial(self._radii), *point.beta, *self._others.values()]
         return pd.Series(values, self._labels)
@@ -82,15 +92,27 @@ class EstimatedParameters:
         return (covariance + covariance.T) / 2, error
 
     def cov_params(self) -> pd.DataFrame:
+        """Return the estimates' covariance matrix, of the kind that `cov_type` names.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each parameter.
+        """
         return pd.DataFrame(self._covariance[0], self._labels, self._labels, copy=True)
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors, as a Series with the labels of `params`."""
         return pd.Series(np.sqrt(np.diag(self._covariance[0])), self._labels)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, against zero, from the normal distribution; after `ols`, from Student's t."""
+        """The two-sided p-values for the hypothesis that each parameter is zero.
+
+        They are from the normal distribution, or from Student's t after "ols" with its usual
+        standard errors.
+        """
         return two_sided(self.params / self.bse, self._fit.freedom)
 
     @property
@@ -103,9 +125,21 @@ class EstimatedParameters:
         return self._fit.pivotal_deviations() if self._fit.pivotal_deviations else None
 
     def conf_int(self, alpha: float = 0.05, kind: str | None = None) -> pd.DataFrame:
-        """`kind` is "normal", from the standard errors, or "quantile", from a bootstrap.
+        """Compute a confidence interval for each parameter.
 
-        The default is "normal", unless the summary notes that the intervals allow for skew.
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        kind : str, optional
+            "normal" uses the standard errors. "quantile" uses the quantiles of a bootstrap, which
+            only the methods of stochastic gradient descent have. The default is "normal", unless
+            the summary notes that the intervals allow for skew.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns `lower` and `upper`.
         """
         if kind not in (None, "normal", "quantile"):
             raise unknown("kind of interval", kind, ["normal", "quantile"])
@@ -123,15 +157,33 @@ class EstimatedParameters:
 
     @property
     def accuracy(self) -> Accuracy | None:
-        """The log-determinant's method and its effect on the estimate; None if none was needed."""
+        """How far the log-determinant's error can move the estimate, or None if none was used."""
         return self._fit.accuracy
 
     @property
     def details(self) -> dict[str, Any]:
-        """What only some methods have, such as the QMLE's "maxima". The manual names each."""
+        """A dict of the figures that only some methods give.
+
+        They include "maxima", the local maxima that "qmle" found; "order", the length of the series
+        in "amle"; and "first_stage_f", the least first-stage F statistic in a model with
+        `instruments`.
+        """
         return dict(self._fit.details)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the estimates, with their standard errors, tests and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns `estimate`, `se`, `z`, `p_value`, `lower` and
+            `upper`. Notes on the fit print beneath it, and are in its `attrs["notes"]`.
+        """
         columns = {"estimate": self.params, "se": self.bse, "z": self.params / self.bse}
         table = pd.DataFrame(columns | {"p_value": self.pvalues}).join(self.conf_int(alpha))
         notes = [f"{self._subject} by {self.method}; {100 * (1 - alpha):g}% intervals."]
@@ -160,14 +212,26 @@ class EstimatedParameters:
 
 
 class Estimate(EstimatedParameters):
-    """A model's point estimate.
+    """A frequentist point estimate, as a model's `estimate` method returns it.
+
+    Its members have the names of statsmodels. Start with `summary`, `impacts` and `diagnostics`.
 
     Attributes
     ----------
-    model
+    model : Model
         The model that was fitted.
     method : str
         The estimator's name.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.columbus()
+    >>> fit = bs.SAR("CRIME ~ INC + HOVAL", data, W).estimate()
+    >>> fit.conf_int().loc["rho"].round(2).to_dict()
+    {'lower': 0.17, 'upper': 0.64}
+    >>> print(f"{fit.llf:.2f}")
+    -183.17
     """
 
     def __init__(self, estimated: EstimatedModel) -> None:
@@ -179,7 +243,7 @@ class Estimate(EstimatedParameters):
 
     @property
     def nobs(self) -> int:
-        """The number of units that have an outcome."""
+        """The number of observed outcomes. In a panel, each unit and period counts as one."""
         return self._variant.problem.n_observed
 
     @property
@@ -190,7 +254,15 @@ class Estimate(EstimatedParameters):
     @cached_property
     @one_blas_thread()
     def llf(self) -> float:
-        """The log-likelihood at the estimate, constants included."""
+        """The log-likelihood at the estimate, constants included.
+
+        With normal errors it is the normal log-likelihood, even if the method does not maximise
+        that. Under `family="t"` it is that of t errors for "qmle", and the normal one for the other
+        methods, which ignore the family. For "ep" it is the approximation by expectation
+        propagation. For "me_qmle", and in a dynamic panel with unit effects, it is a corrected
+        likelihood that cannot be compared with other models'. For a quantile model, or one with
+        `instruments`, it raises an `InputError`.
+        """
         value, error = self._estimated.log_likelihood
         if error > _LLF_ERROR_WORTH_A_WARNING:
             warn(
@@ -201,23 +273,36 @@ class Estimate(EstimatedParameters):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts every parameter, sigma2 too."""
+        """Akaike's information criterion (AIC), 2 k - 2 `llf`. Lower is better.
+
+        k counts all of `params`, including sigma2. Use it only if `maximises_likelihood` is true.
+        """
         return 2 * len(self._labels) - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion. It counts every parameter, sigma2 too."""
+        """The Bayesian information criterion (BIC), k log(`nobs`) - 2 `llf`. Lower is better.
+
+        k counts all of `params`, including sigma2. Use it only if `maximises_likelihood` is true.
+        """
         return float(np.log(self.nobs)) * len(self._labels) - 2 * self.llf
 
     @property
     def resid(self) -> pd.Series:
-        """The estimated errors, by unit. They are NaN for units whose outcome is missing."""
+        """The estimated errors e, by unit, or NaN where the outcome is missing.
+
+        For a binary, censored or count outcome, they are the outcome less `fittedvalues`.
+        """
         inputs = self._variant.inputs
         return pd.Series(self._estimated.errors, inputs.units, copy=True).where(inputs.observed)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The outcome less `resid`. In a spatial model they use the neighbours' outcomes."""
+        """The outcome less `resid`, by unit. In a spatial model they use the neighbours' outcomes.
+
+        For a binary, censored or count outcome, each is the unit's expected outcome given the other
+        units' latent z, averaged over those z.
+        """
         return self._variant.inputs.y - self.resid
 
     @one_blas_thread()
@@ -243,26 +328,61 @@ class Estimate(EstimatedParameters):
 
     @one_blas_thread()
     def impacts(self, alpha: float = 0.05, *, by: str = "term") -> pd.DataFrame:
-        """Direct, indirect and total effects, with delta-method errors.
+        """Compute the direct, indirect and total effects of each covariate on the outcome.
 
-        `by` is "term" for the effect of each column of X, or "variable" for the mean effect of
-        each column of the data, through every term that it enters.
+        They are defined as in `Posterior.impacts`, and their standard errors are by the delta
+        method. For a binary, censored or count outcome, they are on the outcome's scale.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        by : str
+            "term" gives the effect of each column of X. "variable" gives the mean effect of each
+            column of the data, through every term that it enters, such as a square.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by (`term`, `effect`) or (`variable`, `effect`), and has the columns of
+            `summary`.
+
+        Examples
+        --------
+        >>> import bayesar as bs
+        >>> data, W = bs.datasets.columbus()
+        >>> impacts = bs.SAR("CRIME ~ INC + HOVAL", data, W).estimate().impacts()
+        >>> impacts.loc["INC", "estimate"].round(2).to_dict()
+        {'direct': -1.12, 'indirect': -0.68, 'total': -1.8}
         """
         return estimated_impacts(self, self._variant, alpha, by, self._pivotal, self._fit.freedom)
 
     @one_blas_thread()
     def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the specification tests that apply, each with `statistic`, `df` and `p_value`.
+        """Run the specification tests that apply to this model and method.
 
-        After OLS and SLX they are Moran's I and the Lagrange multiplier tests. After a spatial fit
-        they test the model against simpler and wider ones, and after two-stage least squares they
-        test the instruments. A note says what they point to at the level `alpha`.
+        After `OLS` and `SLX` they include Moran's I and the Lagrange multiplier tests for a spatial
+        lag and for spatial errors. After `SAR`, `SEM` and `SARAR` they test the model against
+        simpler and wider ones, and after two-stage least squares they test the instruments. They
+        need `family="normal"`, so they are refused for binary, censored and count outcomes. The
+        other model classes have no such tests.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level at which a note beneath the table says what the tests point to.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test, with its `statistic`, degrees of freedom `df`, and `p_value`.
 
         Examples
         --------
         >>> import bayesar as bs
-        >>> tests = bs.OLS("CRIME ~ INC + HOVAL", *bs.datasets.columbus()).estimate().diagnostics()
-        >>> print(round(tests.statistic["lm_lag"], 3))
+        >>> data, W = bs.datasets.columbus()
+        >>> tests = bs.OLS("CRIME ~ INC + HOVAL", data, W).estimate().diagnostics()
+        >>> print(tests.loc["lm_lag", "statistic"].round(3))
         7.856
         """
         title = f"Tests of {self._subject} by {self.method}."
@@ -279,10 +399,29 @@ class Estimate(EstimatedParameters):
         seed: Any = 0,
         trust_formula: bool = False,
     ) -> pd.DataFrame:
-        """Predict outcomes as a posterior's `predict` does, as `mean`, `sd` and an interval.
+        """Predict the outcomes that are not known, given those that are.
 
-        The mean is at the estimate, and the rest allow for its standard errors. With no arguments
-        and no missing outcomes, it predicts the fit's own units from their covariates alone.
+        With no arguments, it predicts the missing outcomes of a model with `missing="integrate"`.
+        If none are missing, it predicts the fit's own units from the covariates alone.
+
+        Parameters
+        ----------
+        data, W, M : optional
+            The units to predict and their weights, as in `Posterior.predict`.
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+        trust_formula : bool
+            A formula is code, so one from a saved file is run only if it does no more than compute
+            on the columns. Pass True to run any other, once you have read it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each predicted unit. `mean` is the prediction at the estimate. `sd` and the
+            interval from `lower` to `upper` allow for both the errors and the estimate's
+            uncertainty.
         """
         estimated, rng = self._estimated, random_generator(seed)
         at = estimated.as_draws(self.params.to_frame().T)
@@ -298,7 +437,21 @@ class Estimate(EstimatedParameters):
 
     @one_blas_thread()
     def effects(self, alpha: float = 0.05, seed: Any = 0) -> pd.DataFrame:
-        """Return a panel's unit and period effects, as `mean`, `sd` and an interval."""
+        """Estimate a panel's unit and period effects. For those of covariates, see `impacts`.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by (`effect`, `of`), where `effect` is "unit" or "period". The columns are
+            `mean`, `sd`, and a normal interval from `lower` to `upper`.
+        """
         estimated, rng = self._estimated, random_generator(seed)
         draws = estimated.sampling_draws(self.params, self._covariance[0], rng)
         draws = subset(draws, self._variant.outcome(draws).possible(draws))
@@ -348,7 +501,15 @@ class Estimate(EstimatedParameters):
 
     @one_blas_thread()
     def save(self, path: Any) -> None:
-        """Write a netCDF file that `bayesar.load` reads. It holds the model's data."""
+        """Write the estimate to a netCDF file, which `bayesar.load` reads.
+
+        The file holds the model's data and weights too, so share it only where you may share those.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+        """
         writable(path)
         try:
             covariance = self._covariance

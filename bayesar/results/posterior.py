@@ -26,17 +26,32 @@ from bayesar.results.tables import as_html, noted
 
 
 class Posterior:
-    """Draws from a model's posterior.
+    """Draws from a model's posterior distribution, as its `sample` method returns them.
+
+    Start with `summary`, `impacts` and `plot`. The draws themselves are in `idata`. Throughout, SD
+    means standard deviation.
 
     Attributes
     ----------
-    model
+    model : Model
         The model that was sampled.
     sampler : str
-        The sampler that made the draws: "nuts", "direct", "metropolis" or "pymc".
-    accuracy
-        It has the log-determinant's `method`, and the `shift`, in posterior SDs, that the error of
-        that method can have caused.
+        The sampler that made the draws: "nuts", "direct", "metropolis", "gibbs" or "pymc".
+    accuracy : Accuracy
+        How the log-determinant was computed, and how far its error can have moved the posterior.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.columbus()
+    >>> model = bs.SAR("CRIME ~ INC + HOVAL", data, W)
+    >>> post = model.sample(sampler="direct", seed=1, progressbar=False)
+    >>> post.idata.posterior["rho"].shape
+    (4, 1000)
+    >>> print(post.impacts().loc[("HOVAL", "direct"), "mean"].round(1))
+    -0.3
+    >>> list(post.compare_estimates("qmle").columns)
+    ['mean', 'sd', 'qmle', 'qmle_se', 'qmle_distance']
     """
 
     def __init__(self, sampled: SampledModel) -> None:
@@ -55,16 +70,21 @@ class Posterior:
     def to_arviz(self, log_likelihood: bool = True, predictive: bool = True, seed: Any = 0) -> Any:
         """Return a copy of `idata` with the groups for `az.loo`, `az.compare` and predictive plots.
 
-        Each group has a value for every observed unit at every draw.
+        Each group has a value for every observed unit at every draw, so it can be large.
 
         Parameters
         ----------
         log_likelihood : bool
             Whether to add the group `log_likelihood`, which is as that method gives it.
         predictive : bool
-            Whether to add the group `posterior_predictive`, which is as `replicate` gives it.
-        seed
-            It seeds the predictive draws.
+            Whether to add the group `posterior_predictive`, with a new outcome at each draw.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            It is a DataTree from ArviZ 1 on.
         """
         sampled, groups, rng = self._sampled, self._sampled.groups(), random_generator(seed)
         if log_likelihood:
@@ -76,7 +96,21 @@ class Posterior:
         return inference_data(groups)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return means, SDs, equal-tailed intervals and convergence diagnostics, by label."""
+        """Summarise each parameter's posterior, with convergence diagnostics.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with its `mean`, `sd`, and an equal-tailed interval from
+            `lower` to `upper`. The effective sample sizes `ess_bulk` and `ess_tail` should be at
+            least 400, and `r_hat`, which compares the chains, at most 1.01. Notes on the fit print
+            beneath it, and are in its `attrs["notes"]`.
+        """
         table = self._sampled.summary(alpha)
         return noted(table, [*table.attrs["notes"], *self._sampled.notes_on_the_fit])
 
@@ -87,51 +121,121 @@ class Posterior:
 
     @property
     def resid(self) -> pd.Series:
-        """The posterior mean of each unit's error. It is NaN where the outcome is missing."""
+        """The posterior mean of each unit's error e, or NaN where the outcome is missing.
+
+        For a binary, censored or count outcome, it is the outcome less `fittedvalues`.
+        """
         return pd.Series(self._sampled.residuals, self._sampled.variant.inputs.units, copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The outcome less `resid`. In a spatial model they use the neighbours' outcomes."""
+        """The outcome less `resid`, by unit. In a spatial model they use the neighbours' outcomes.
+
+        For a binary, censored or count outcome, each is the posterior mean of the unit's expected
+        outcome, given the other units' latent z.
+        """
         return self._sampled.variant.inputs.y - self.resid
 
     def compare_estimates(
         self, methods: Sequence[str | Estimate] | str | None = None
     ) -> pd.DataFrame:
-        """Set the posterior's mean and SD beside point estimates, by default the model's first.
+        """Set the posterior means and SDs beside frequentist point estimates.
 
-        A method is a name, or a result of `model.estimate` if it needs options. It adds the
-        columns `<method>`, `<method>_se` and `<method>_distance`, which is the estimate less the
-        posterior mean, in posterior SDs.
+        Parameters
+        ----------
+        methods : str or list, optional
+            Names from `model.methods`. If a method needs options, give the result of
+            `model.estimate` in place of its name. The default is the model's first method.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with `mean` and `sd`. Each method adds the columns `<method>`,
+            `<method>_se` and `<method>_distance`, which is the estimate less the posterior mean, in
+            posterior SDs.
         """
         return compare_estimates(self._sampled, methods)
 
     @one_blas_thread()
     def impacts(self, alpha: float = 0.05, *, by: str = "term") -> pd.DataFrame:
-        """Return direct, indirect and total effects, with SDs and intervals.
+        """Compute the direct, indirect and total effects of each covariate on the outcome.
 
-        `by` is "term" for the effect of each column of X, or "variable" for the mean effect of
-        each column of the data, through every term that it enters.
+        The direct effect is the mean change in a unit's outcome when its own covariate rises by
+        one. The total effect is the mean change when the covariate rises in every unit, and the
+        indirect effect, or spillover, is the difference. A stable dynamic panel also has long-run
+        effects. For a binary, censored or count outcome they are on the outcome's scale, so those
+        of probit and logit are changes in a probability.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        by : str
+            "term" gives the effect of each column of X. "variable" gives the mean effect of each
+            column of the data, through every term that it enters, such as a square.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by (`term`, `effect`) or (`variable`, `effect`), and has the columns
+            `mean`, `sd`, `lower` and `upper`.
+
+        References
+        ----------
+        LeSage and Pace, *Introduction to Spatial Econometrics*.
         """
         return posterior_impacts(self.model, self._sampled.variant, self._sampled.draws, alpha, by)
 
     @one_blas_thread()
     def log_likelihood(self) -> Any:
-        """Return log p(y_i given the other y), as a DataArray (chain, draw, unit)."""
+        """Compute the log-density of each unit's outcome given all the others, at each draw.
+
+        The units are dependent, so these do not sum to the joint log-likelihood. For a binary,
+        censored or count outcome, each is given the other units' latent z, with the unit's own z
+        integrated out.
+
+        Returns
+        -------
+        xarray.DataArray
+            Its dimensions are (chain, draw, unit), for the units that have an outcome.
+        """
         return self._sampled.log_likelihood()
 
     def loo(self) -> Any:
-        """Return PSIS-LOO on `log_likelihood`, without ever holding all of that in memory.
+        """Estimate how well the model predicts, by leave-one-out cross-validation (LOO).
 
-        The result is ArviZ's. It has `elpd`, `se` and `p`, and by unit `elpd_i` and `pareto_k`.
+        It applies Pareto-smoothed importance sampling to `log_likelihood`, without holding all of
+        that in memory, and warns of units for which this is unreliable. For a binary, censored or
+        count outcome, the unit's own latent z is integrated out. `compare` ranks models by LOO.
+
+        Returns
+        -------
+        ELPDData
+            ArviZ's result. `elpd` is the expected log predictive density, for which higher is
+            better, `se` is its standard error, and `p` is the effective number of parameters.
+            `elpd_i` and the diagnostic `pareto_k` have a value for each unit.
         """
         return loo_for_arviz(self._sampled)
 
     @one_blas_thread()
     def log_evidence(self, method: str = "auto", seed: Any = 0) -> Evidence:
-        """Return the log marginal likelihood, as a float with an `error` and a `method`.
+        """Compute the log marginal likelihood, from which Bayes factors follow.
 
-        "auto" is quadrature where the direct sampler applies, and otherwise "bridge" sampling.
+        It depends on the priors' widths even where the posterior does not, and no prior may be
+        flat. It is refused for quantile models, and for binary, censored and count outcomes.
+
+        Parameters
+        ----------
+        method : str
+            "bridge" is bridge sampling. Where the direct sampler applies, "auto" is quadrature, or
+            importance sampling if a coefficient's prior is not normal. Otherwise it is "bridge".
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+
+        Returns
+        -------
+        Evidence
+            A float that also has its numerical `error` and its `method`.
         """
         return evidence(self._sampled, method, random_generator(seed))
 
@@ -147,14 +251,46 @@ class Posterior:
         seed: Any = 0,
         trust_formula: bool = False,
     ) -> pd.DataFrame:
-        """Predict the outcomes that are missing, as `mean`, `sd` and an interval.
+        """Predict the outcomes that are not known, given those that are.
 
-        With no arguments, those are the outcomes that `missing="integrate"` left out. Otherwise
-        `data` and `W` cover the units to predict, with NaN for their outcome, and any units whose
-        outcome is known. For another region or a scenario, none need be known.
+        With no arguments, it predicts the missing outcomes of a model with `missing="integrate"`.
 
-        `M` is for a SARAR that had one, and `errors` for a SARME whose own does not cover the new
-        units. `trust_formula` lets a loaded posterior run any code that its formula has.
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The units to predict, with NaN for their outcome, and any units whose outcome is known.
+            For another region or a scenario, none need be known. For a panel, it holds the periods
+            that follow the fit's last one.
+        W : weights or str, optional
+            The weights among all the rows of `data`. A panel needs none.
+        M : weights or str, optional
+            The disturbances' weights among those rows, for a `SARAR` that had its own.
+        errors : optional
+            For `SARME`, the measurement errors, if the model's own do not cover the new units.
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+        trust_formula : bool
+            A formula is code, so one from a saved file is run only if it does no more than compute
+            on the columns. Pass True to run any other, once you have read it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each predicted unit, with the `mean` and `sd` of its outcome, and a prediction
+            interval from `lower` to `upper`. For a binary outcome, `mean` is the probability of a
+            1.
+
+        Examples
+        --------
+        >>> import bayesar as bs
+        >>> data, W = bs.datasets.columbus()
+        >>> data.loc[[3, 7], "CRIME"] = float("nan")
+        >>> model = bs.SAR("CRIME ~ INC + HOVAL", data, W, missing="integrate")
+        >>> post = model.sample(sampler="direct", seed=1, progressbar=False)
+        >>> post.predict().index.tolist()
+        [3, 7]
         """
         variant, draws = self._sampled.variant, self._sampled.draws
         predictor = Predictor(variant, draws, alpha, random_generator(seed))
@@ -162,35 +298,117 @@ class Posterior:
 
     @one_blas_thread()
     def replicate(self, draws: int = 500, seed: Any = None) -> Any:
-        """Draw new outcomes for the same units from the posterior, as a DataArray (draw, unit)."""
+        """Draw new outcomes for the same units, from the posterior predictive distribution.
+
+        Parameters
+        ----------
+        draws : int
+            The number of new data sets. Each uses one of the posterior's draws, so there can be no
+            more than those.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+
+        Returns
+        -------
+        xarray.DataArray
+            Its dimensions are (draw, unit).
+        """
         variant, few = self._sampled.variant, whole_number("draws", draws, 1)
         outcome = variant.outcome(thinned(self._sampled.draws, few))
         return of_units(replicates(outcome, random_generator(seed)), variant.inputs.units)
 
     @one_blas_thread()
     def check(self, draws: int = 500, alpha: float = 0.05, seed: Any = 0) -> pd.DataFrame:
-        """Return posterior predictive checks by statistic, such as Moran's I of the residuals."""
+        """Run posterior predictive checks, which compare the data with new data from the model.
+
+        The statistics include Moran's I of the residuals, their skewness and their kurtosis.
+        Binary, censored and count outcomes have their own, such as the share of zeros.
+
+        Parameters
+        ----------
+        draws : int
+            The number of new data sets, which is at least 20.
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+
+        Returns
+        -------
+        DataFrame
+            A row for each statistic, with its mean in the `observed` and in the `replicated` data,
+            and an interval for the latter from `lower` to `upper`. `p_value` is the share of
+            replicates above the observed value, so one near 0 or 1 shows a misfit.
+        """
         return checks(
             self._sampled, whole_number("draws", draws, 20), alpha, random_generator(seed)
         )
 
     @one_blas_thread()
     def prior_sensitivity(self) -> pd.DataFrame:
-        """Return power-scaling diagnostics by label: `prior`, `likelihood` and a `verdict`."""
+        """Measure how much each parameter depends on the prior, without sampling again.
+
+        This is power-scaling (Kallioinen, Paananen, Buerkner and Vehtari, 2024): the prior, and
+        then the likelihood, is raised to a power near 1. For a binary, censored or count outcome,
+        only the prior is scaled. To try larger changes, use the model's `prior_study`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter. `prior` and `likelihood` say how far its posterior moves, and
+            0.05 or more counts as sensitive. `verdict` puts that in words.
+        """
         return sensitivity(self._sampled)
 
     def save(self, path: Any) -> None:
-        """Write a netCDF file that `bayesar.load` and ArviZ read. It holds the model's data."""
+        """Write the posterior to a netCDF file, which `bayesar.load` and ArviZ read.
+
+        The file holds the model's data and weights too, so share it only where you may share those.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+        """
         save(self._sampled, path)
 
     @one_blas_thread()
     def latent(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return SARME's true covariates by (term, unit): `mean`, `sd`, `lower` and `upper`."""
+        """Summarise the posterior of each unit's latent values.
+
+        For `SARME` they are the true covariates, with normal intervals. For a binary, censored or
+        count outcome they are the latent z, without any offset, under the term "z", and the
+        intervals are quantiles of its draws. Other models have none.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by (`term`, `unit`), with the columns `mean`, `sd`, `lower` and `upper`.
+        """
         return latent_values(self._sampled, alpha)
 
     @one_blas_thread()
     def effects(self, alpha: float = 0.05, seed: Any = 0) -> pd.DataFrame:
-        """Return a panel's unit and period effects, as `mean`, `sd` and an interval."""
+        """Summarise a panel's unit and period effects. For those of covariates, see `impacts`.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random numbers. The same whole number gives the same result.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by (`effect`, `of`), where `effect` is "unit" or "period". The columns are
+            `mean`, `sd`, and a normal interval from `lower` to `upper`.
+        """
         return effects(self._sampled.variant, self._sampled.draws, alpha, random_generator(seed))
 
     @property
@@ -267,10 +485,6 @@ class Posterior:
             The point estimates to set beside the posterior, as in `compare_estimates`.
         rename : dict, optional
             New names for parameters and terms, as in `plot`.
-
-        Returns
-        -------
-        None
         """
         from bayesar.results.report import write_report
 
@@ -287,17 +501,34 @@ class Posterior:
 def compare(
     posteriors: Mapping[str, Posterior] | Mapping[str, Estimate], by: str | None = None
 ) -> pd.DataFrame:
-    """Rank fits of one outcome, the best first.
+    """Rank models of the same outcome on the same units, with the best first.
 
-    They may differ in their variant, their covariates, their priors and their weights.
+    They may differ in their class, their covariates, their priors and their weights.
 
     Parameters
     ----------
     posteriors : dict
-        Posteriors by name, or estimates by name.
-    by : str
-        For posteriors, "loo" (the default) or "evidence". For estimates, "aic" (the default) or
-        "bic".
+        Posteriors by name, or estimates by name. Each estimate must maximise its likelihood.
+    by : str, optional
+        For posteriors, leave-one-out cross-validation ("loo", the default) or the marginal
+        likelihood ("evidence"). For estimates, Akaike's information criterion ("aic", the default)
+        or the Bayesian one ("bic").
+
+    Returns
+    -------
+    DataFrame
+        A row for each model, with its `rank` from 0 and the criterion. How far it is behind the
+        best is in `elpd_diff` (whose standard error is `dse`), `log_bayes_factor`, `aic_diff` or
+        `bic_diff`. Notes on how to read it print beneath it.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W = bs.datasets.columbus()
+    >>> classes = {"ols": bs.OLS, "lag": bs.SAR, "error": bs.SEM}
+    >>> fits = {k: cls("CRIME ~ INC + HOVAL", data, W).estimate() for k, cls in classes.items()}
+    >>> bs.compare(fits)["aic"].round(1).to_dict()
+    {'lag': 376.3, 'error': 378.3, 'ols': 382.8}
     """
     fits: Any = posteriors if isinstance(posteriors, Mapping) else {}
     if fits and all(isinstance(fit, Estimate) for fit in fits.values()):

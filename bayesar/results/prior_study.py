@@ -27,9 +27,25 @@ _WORDS = ["sampler", "warnings", "error"]
 
 
 def prior_grid(priors: Mapping[str, str], **values: Iterable[float]) -> dict[str, dict[str, str]]:
-    """Return named sets of priors for `prior_study`, one for each combination of the values.
+    """Make a set of priors for each combination of some values, to pass to `prior_study`.
 
-    `prior_grid({"rho": "Normal({mu}, {sd})"}, mu=[0, 0.5], sd=[0.1, 1])` gives four.
+    Parameters
+    ----------
+    priors : dict
+        Priors by label, as text with blanks in braces, like `{"rho": "Normal({mu}, {sd})"}`.
+    **values
+        A list of numbers for each blank.
+
+    Returns
+    -------
+    dict
+        The sets of priors, each named for its values.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> bs.prior_grid({"rho": "Normal(0, {sd})"}, sd=[0.1, 1])
+    {'sd=0.1': {'rho': 'Normal(0, 0.1)'}, 'sd=1': {'rho': 'Normal(0, 1)'}}
     """
     if not (
         isinstance(priors, Mapping)
@@ -58,7 +74,19 @@ def prior_grid(priors: Mapping[str, str], **values: Iterable[float]) -> dict[str
 
 @dataclass(frozen=True)
 class PriorStudy:
-    #: A row for each prior and parameter; an impact's label is like `total[INC]`.
+    """A model's posterior under several sets of priors, as its `prior_study` method returns it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `prior` and `parameter`. Impacts count as parameters, with labels like
+        `total[INC]`. The columns are those of `Posterior.summary`, with the `sampler`, any
+        `warnings` or `error`, and `shift`. That is the posterior mean less the baseline's, in the
+        baseline's posterior standard deviations.
+    baseline : str
+        The name of the set of priors that shifts are measured from.
+    """
+
     table: pd.DataFrame
     baseline: Any
 

@@ -25,25 +25,52 @@ _STATISTICS = (
 
 
 class Table:
-    """Several fits side by side. It prints as plain text, and a notebook shows it as HTML."""
+    """Several fits side by side, as `bayesar.table` returns them.
+
+    It prints as plain text, and a notebook shows it as HTML.
+    """
 
     def __init__(self, text: TextTable) -> None:
         self._text = text
 
     def to_latex(self) -> str:
-        """Return a `tabular` that needs no package, within a `table` if there is a caption."""
+        """Format the table as LaTeX.
+
+        Returns
+        -------
+        str
+            A `tabular` that needs no package, within a `table` if there is a caption.
+        """
         return self._text.latex()
 
     def to_markdown(self) -> str:
-        """Return a pipe table, as GitHub and Pandoc read it."""
+        """Format the table as Markdown.
+
+        Returns
+        -------
+        str
+            A pipe table, as GitHub and Pandoc read it.
+        """
         return self._text.markdown()
 
     def to_html(self) -> str:
-        """Return a `<table>` element, and a paragraph with its note."""
+        """Format the table as HTML.
+
+        Returns
+        -------
+        str
+            A `<table>` element, and a paragraph with its note.
+        """
         return self._text.html()
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the cells as text, with a column for each fit."""
+        """Convert the table to a DataFrame, to write to a spreadsheet for example.
+
+        Returns
+        -------
+        DataFrame
+            The cells as text, with a column for each fit.
+        """
         rows = [row for block in self._text.blocks for row in block]
         return pd.DataFrame(
             [row[1:] for row in rows], [row[0] for row in rows], self._text.header[1:]
@@ -68,26 +95,30 @@ def table(
     loo: bool = True,
     caption: str | None = None,
 ) -> Table:
-    """Set estimates and posteriors side by side.
+    """Set estimates and posteriors side by side, in a table for a paper.
 
     Parameters
     ----------
     results : dict
-        The fits, by the heading of each one's column.
+        The estimates and posteriors, by the heading of each one's column.
     intervals : bool
-        Whether to show 1 - `alpha` intervals, in place of standard errors and posterior SDs.
+        Whether to show intervals, in place of standard errors and posterior standard deviations.
     impacts : bool or str
-        Whether to add the impacts. "term" or "variable" is passed to `impacts(by=)`.
-    labels : dict
-        New names for labels like "rho" or "beta[INC]", for statistics like "n", or for terms like
-        "INC" wherever they stand. None leaves the rows out.
+        Whether to add the impacts. "term" or "variable" is passed to `impacts` as `by`.
+    labels : dict, optional
+        New names for labels like `rho` or `beta[INC]`, for statistics like `n`, or for terms like
+        `INC` wherever they stand. A name of None leaves the rows out.
     stars : bool
-        Whether to mark the p-values of estimates that are under 0.1, 0.05 and 0.01.
+        Whether to mark the estimates whose p-values are under 0.1, 0.05 and 0.01.
     digits : int
-        The decimal places. There are more where a standard error would lack two figures.
+        The number of decimal places. There are more where a standard error would otherwise have
+        fewer than two significant figures.
+    alpha : float
+        The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
     loo : bool
-        Whether to compute LOO for the posteriors, which takes time with many units.
-    caption : str
+        Whether to add leave-one-out cross-validation for the posteriors, which takes time with many
+        units.
+    caption : str, optional
         The table's caption.
 
     Returns
@@ -99,8 +130,10 @@ def table(
     --------
     >>> import bayesar as bs
     >>> data, W = bs.datasets.columbus()
-    >>> fits = {cls.__name__: cls("CRIME ~ INC", data, W).estimate() for cls in (bs.OLS, bs.SAR)}
-    >>> latex = bs.table(fits, labels={"INC": "Income"}).to_latex()
+    >>> formula = "CRIME ~ INC + HOVAL"
+    >>> fits = {cls.__name__: cls(formula, data, W).estimate() for cls in (bs.OLS, bs.SAR)}
+    >>> bs.table(fits, labels={"INC": "Income"}).to_frame().loc["Income"].to_dict()
+    {'OLS': '-1.597', 'SAR': '-1.074'}
     """
     if not (isinstance(results, Mapping) and results) or not all(
         isinstance(result, Estimate | Posterior) for result in results.values()

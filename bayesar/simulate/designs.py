@@ -83,14 +83,54 @@ def data(
     x_rho: float = 0.0,
     seed: Any = None,
 ) -> tuple[pd.DataFrame, Truth]:
-    """Simulate y, x1, x2, ... from y = rho W y + X beta + W X gamma + u, u = lam M u + e.
+    """Simulate a data set from a spatial model with known parameters.
 
-    W, M: 0/1 links are row-standardised, as in a model. W's ids are the table's index.
-    beta: the intercept, then a slope for each standard normal covariate.
-    errors: e / sigma: "normal", "mixture" or "skewed", all of variance 1, or n numbers.
-    theta: the coefficients of SARg's covariance polynomial, in place of sigma.
-    error_sd: the SD of measurement error in x1, one number or n. Adds `x1_true` and `x1_sd`.
-    x_rho: the covariates' own spatial autocorrelation.
+        y = rho W y + X beta + W X gamma + u,    u = lam M u + e
+
+    Parameters
+    ----------
+    W : weights
+        A matrix, a graph or a file. 0/1 links are row-standardised, as in a model.
+    rho, lam : float
+        The spatial parameters of the outcome and of the disturbances. Each must be inside its
+        stable interval.
+    beta : list of float
+        The intercept, and then a slope for each covariate. The covariates are standard normal.
+    gamma : list of float, optional
+        A coefficient for the spatial lag of each covariate.
+    M : weights, optional
+        The disturbances' weights. By default they are W.
+    sigma : float
+        The errors' standard deviation.
+    theta : list of float, optional
+        In place of `sigma`, the coefficients of the polynomial error covariance of `SARg`.
+    errors : str or array
+        The distribution of e / sigma: "normal", a heavy-tailed "mixture" of two normals, or
+        "skewed", from a chi-squared. All have mean 0 and variance 1. An array gives the values
+        themselves, with one for each unit.
+    error_sd : float or array, optional
+        The standard deviation of measurement error to add to x1: one number, or one for each unit.
+        The table then also has `x1_true` and `x1_sd`.
+    x_rho : float
+        The covariates' own spatial autoregressive parameter.
+    seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. The same whole number gives the same result.
+
+    Returns
+    -------
+    data : DataFrame
+        The columns y, x1, x2 and so on, indexed by the ids of W.
+    truth : dict
+        The parameters' true values, by label.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, truth = bs.simulate.data(bs.simulate.lattice(10), rho=0.4, seed=1)
+    >>> list(data.columns)
+    ['y', 'x1']
+    >>> truth
+    {'rho': 0.4, 'lam': 0.0, 'beta[Intercept]': 2.0, 'beta[x1]': 1.0, 'sigma2': 1.0}
     """
     rng, (W, units), b = random_generator(seed), _read(W), _numbers("beta", beta)
     n = len(units)
@@ -139,10 +179,33 @@ def _errors(
 def quantile_data(
     W: Any, setting: int = 1, tau: float = 0.5, seed: Any = None
 ) -> tuple[pd.DataFrame, Truth]:
-    """Simulate y, x1, x2 in one of Luan's five settings (equation 3.17), with the truth at tau.
+    """Simulate data for `QuantileSAR`, in one of Luan's five settings (equation 3.17).
 
-    Each unit's parameters depend on its own random shock. The shock moves only the intercept in
-    setting 1, the slopes too in 2 and 4, and rho as well in 3 and 5. In 4 and 5 it is skewed.
+    Each unit's parameters depend on its own random shock, so they differ between quantiles.
+
+    Parameters
+    ----------
+    W : weights
+        0/1 links, or weights whose rows sum to at most one.
+    setting : int
+        From 1 to 5. The shock moves only the intercept in setting 1, the slopes too in 2 and 4, and
+        rho as well in 3 and 5. It is normal in the first three, and skewed in 4 and 5.
+    tau : float
+        The quantile at which to give the true values. It does not change the data.
+    seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. The same whole number gives the same result.
+
+    Returns
+    -------
+    data : DataFrame
+        The columns y, x1 and x2.
+    truth : dict
+        The parameters' true values at `tau`, by label.
+
+    References
+    ----------
+    Luan, *Parameter estimation and inference of spatial autoregressive model by stochastic
+    gradient descent*.
     """
     distribution, slopes, lag = _SETTINGS[whole_number("setting", setting, 1, 5) - 1]
     rng, (W, units) = random_generator(seed), _read(W)
@@ -174,10 +237,32 @@ def _undirected(probabilities: Array, rng: np.random.Generator) -> sparse.csr_ar
 def noisy_data(
     n: int, cov: Any = ((0.5, 0.4), (0.4, 0.5)), seed: Any = None
 ) -> tuple[pd.DataFrame, sparse.csr_array, Truth]:
-    """Simulate Paul and Nath's sections 5.1 and 5.3. Return a table, links and the true values.
+    """Simulate data with measurement error for `SARME`, as in Paul and Nath's sections 5.1 and 5.3.
 
-    The model is y ~ 0 + u1 + u2 + z1 + z2. u1 and u2 are observed with errors of covariance `cov`,
-    and the columns u1_1 to u2_4 are four more replicates of them.
+    The formula is `y ~ 0 + u1 + u2 + z1 + z2`, in which u1 and u2 are measured with error. rho is
+    0.4, and every slope is 1.
+
+    Parameters
+    ----------
+    n : int
+        The number of units, from 8 to 10,000. The network is dense.
+    cov : array
+        The 2 x 2 covariance of the measurement errors.
+    seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. The same whole number gives the same result.
+
+    Returns
+    -------
+    data : DataFrame
+        The formula's columns, and four more measurements of u1 and u2, in u1_1 to u2_4.
+    W : scipy.sparse.csr_array
+        The 0/1 links, from a stochastic block model with four blocks.
+    truth : dict
+        The true values of rho and the slopes, by label.
+
+    References
+    ----------
+    Paul and Nath, *Spatial autoregressive model with measurement error in covariates*.
     """
     rng, block = random_generator(seed), np.arange(whole_number("n", n, 8, _MOST_DENSE)) % 4
     cov = _numbers("cov", np.ravel(cov), [4]).reshape(2, 2)
@@ -196,10 +281,31 @@ def noisy_data(
 
 
 def homophily_data(n: int, seed: Any = None) -> tuple[pd.DataFrame, sparse.csr_array, Truth]:
-    """Simulate Paul and Nath's section 5.2. Return a table, links and the true values.
+    """Simulate a network with homophily and its outcomes, as in Paul and Nath's section 5.2.
 
-    The model is y ~ 0 + z1 + z2, and two latent positions drive both the links and y. The paper
-    does not say how z depends on them: here each z is one of them plus a standard normal.
+    The formula is `y ~ 0 + z1 + z2`, and latent positions in two dimensions drive both the links
+    and y. The paper does not say how z depends on them. Here each z is one coordinate of the
+    position plus a standard normal variable.
+
+    Parameters
+    ----------
+    n : int
+        The number of units, from 8 to 10,000. The network is dense.
+    seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. The same whole number gives the same result.
+
+    Returns
+    -------
+    data : DataFrame
+        The columns y, z1 and z2.
+    W : scipy.sparse.csr_array
+        The 0/1 links.
+    truth : dict
+        The true values of rho and the two slopes, by label.
+
+    References
+    ----------
+    Paul and Nath, *Spatial autoregressive model with measurement error in covariates*.
     """
     rng, U = random_generator(seed), _POSITIONS[np.arange(whole_number("n", n, 8, _MOST_DENSE)) % 4]
     links, Z = _undirected(U @ U.T, rng), U + rng.normal(size=(n, 2))

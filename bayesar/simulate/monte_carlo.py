@@ -23,9 +23,20 @@ _FIGURES = ["truth", "estimate", "se", "lower", "upper"]
 
 @dataclass(frozen=True)
 class Study:
-    #: By (parameter, method): bias, SD, RMSE, the mean SE, coverage, and the data sets that count.
+    """The results of a Monte Carlo study, as `bayesar.simulate.study` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        It is indexed by (`parameter`, `method`). The columns are the estimates' `bias`, standard
+        deviation `sd` and root mean squared error `rmse`; their mean standard error `se`; the
+        intervals' `coverage`; and the number of data `sets` whose fit succeeded.
+    fits : DataFrame
+        A row for each data `set`, `method` and `parameter`, with the `truth`, `estimate`, `se`,
+        `lower` and `upper`, and any `warnings` or `error`.
+    """
+
     table: pd.DataFrame
-    #: A row for each data set, method and parameter.
     fits: pd.DataFrame
 
     def __repr__(self) -> str:
@@ -86,11 +97,46 @@ def study(
     seed: Any = 0,
     progressbar: bool = True,
 ) -> Study:
-    """Fit each method to each of `sets` data sets, and tabulate how well it does.
+    """Run a Monte Carlo study of estimators' bias, precision and coverage.
 
-    generate: from a NumPy Generator to a model and its true values by label.
-    methods: "posterior" and names of estimators; or a dict of (method, options) by any name.
-    executor, checkpoint: as in `prior_study`. Raising `sets` adds to a checkpoint's data sets.
+    Parameters
+    ----------
+    generate : callable
+        A function that takes a NumPy Generator, simulates a data set with it, and returns a model
+        and a dict of the true values by label.
+    methods : list of str or dict
+        Names of point estimators, and "posterior" for the posterior mean and its interval. To pass
+        options, give pairs under names of your own: `{"robust": ("root", {"robust": True})}`.
+    sets : int
+        The number of data sets. Every method is fitted to each.
+    executor : concurrent.futures.Executor or Dask client, optional
+        What runs the data sets in parallel. By default they run one after another.
+    checkpoint : str or Path, optional
+        A file that keeps the finished fits, so that the same call resumes a study that was
+        interrupted. Raising `sets` adds to them.
+    alpha : float
+        The intervals have probability 1 - `alpha`, so 0.05 gives 95% intervals.
+    seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. The same whole number gives the same result.
+    progressbar : bool
+        Whether to show the study's progress.
+
+    Returns
+    -------
+    Study
+        It has a summary in `table`, and every estimate in `fits`. A fit that fails is left out of
+        the summary, with a warning.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> W = bs.simulate.lattice(10)
+    >>> def generate(rng):
+    ...     data, truth = bs.simulate.data(W, rho=0.4, seed=rng)
+    ...     return bs.SAR("y ~ x1", data, W), truth
+    >>> study = bs.simulate.study(generate, ["qmle", "root"], sets=5, progressbar=False)
+    >>> study.table.loc["rho", "sets"].to_dict()
+    {'qmle': 5, 'root': 5}
     """
     tail(alpha)
     listed: Any = [methods] if isinstance(methods, str) else methods

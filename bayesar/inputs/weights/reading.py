@@ -47,10 +47,20 @@ class Weights:
 
 
 def read_gwt(path: str | os.PathLike, values: str = "links") -> Weights:
-    """Read a GWT file, to pass as W.
+    """Read spatial weights from a GWT file, GeoDa's format with a line for each link.
 
-    `values` says what to do with the file's third column: "links" ignores it and gives 0/1 links,
-    "weights" takes it as the weights, and "inverse" takes it as distances and uses their inverses.
+    Parameters
+    ----------
+    path : str or Path
+        The file to read.
+    values : str
+        What to do with the file's third column. "links" ignores it and gives 0/1 links, "weights"
+        takes it as the weights, and "inverse" takes it as distances and uses their inverses.
+
+    Returns
+    -------
+    Weights
+        The matrix with its units' ids, to pass to a model as `W`.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_gwt takes the path of a file, not a {type(path).__name__}.")

@@ -76,10 +76,25 @@ class ErrorSource:
 
 
 class KnownError(ErrorSource):
-    """Errors of known size.
+    """Measurement errors of known size, to pass to `SARME` as `errors`.
 
-    `KnownError({"u": 0.7, "v": "v_se"})` gives standard deviations, or columns of them.
-    `KnownError(["u", "v"], cov=C)` gives a covariance: d x d, or n x d x d in the data's order.
+    Parameters
+    ----------
+    covariates : dict or list of str
+        Without `cov`, a dict that gives each covariate's error standard deviation, as a number or
+        as the name of a column with one for each unit. The errors are then independent. With `cov`,
+        a list of the d covariates' names.
+    cov : array, optional
+        The errors' covariance: one d x d matrix, or an n x d x d array with a matrix for each row
+        of the data, in their order.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> bs.KnownError({"u": 0.7, "v": "v_se"})
+    KnownError for 'u', 'v'
+    >>> bs.KnownError(["u", "v"], cov=[[0.5, 0.4], [0.4, 0.5]])
+    KnownError for 'u', 'v'
     """
 
     def __init__(self, covariates: Mapping[str, Any] | Sequence[str], cov: Any = None) -> None:
@@ -132,7 +147,20 @@ class KnownError(ErrorSource):
 
 
 class ErrorPrior(ErrorSource):
-    """Independent errors, with priors on their SDs: `ErrorPrior({"u": "LogNormal(0, 0.2)"})`."""
+    """Independent measurement errors of uncertain size, to pass to `SARME` as `errors`.
+
+    Parameters
+    ----------
+    priors : dict
+        For each covariate, the prior on its errors' standard deviation, written as in a model's
+        `priors`.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> bs.ErrorPrior({"u": "LogNormal(-0.5, 0.2)"})
+    ErrorPrior for 'u'
+    """
 
     def __init__(self, priors: Mapping[str, Any]) -> None:
         self._priors = _by_name("ErrorPrior", priors, "{'u': 'LogNormal(-0.5, 0.2)'}")
@@ -145,8 +173,21 @@ class ErrorPrior(ErrorSource):
 
 
 class Replicates(ErrorSource):
-    """Repeated measurements: `Replicates({"u": ["u_1", "u_2", "u_3"]})`. The formula's `u` is
-    their mean. A unit with fewer has NaN in the other columns."""
+    """Repeated measurements, which show the errors' size. Pass them to `SARME` as `errors`.
+
+    Parameters
+    ----------
+    columns : dict
+        For each covariate, a list of two or more columns that measure it. In the formula, the
+        covariate's name stands for their mean. A unit with fewer measurements has NaN in the other
+        columns.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> bs.Replicates({"u": ["u_1", "u_2", "u_3"]})
+    Replicates for 'u'
+    """
 
     def __init__(self, columns: Mapping[str, Sequence[str]]) -> None:
         self._columns = _by_name("Replicates", columns, "{'u': ['u_1', 'u_2']}")
@@ -203,10 +244,24 @@ class Replicates(ErrorSource):
 
 
 class Validation(ErrorSource):
-    """Units whose true value is known too: `Validation({"u": "u_true"})`.
+    """Units whose true values are known as well. Pass them to `SARME` as `errors`.
 
-    They are the rows of the model's data where `u_true` is not NaN; or the rows of `data`, a table
-    of other units with both columns. `bias=True` is for a proxy whose errors do not have mean zero.
+    Parameters
+    ----------
+    columns : dict
+        For each covariate, the column of its true values, with NaN where they are not known.
+    data : DataFrame, optional
+        A table of other units, with both the measured and the true columns. By default the true
+        values are in the model's own data.
+    bias : bool
+        Whether the errors may have a mean other than zero. It is then estimated, and subtracted
+        from the measurements.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> bs.Validation({"u": "u_true"})
+    Validation for 'u'
     """
 
     def __init__(self, columns: Mapping[str, str], data: Any = None, bias: bool = False) -> None:

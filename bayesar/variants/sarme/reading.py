@@ -19,9 +19,30 @@ MOST_LATENT = 10
 
 
 class Homophily:
-    """The nodes' latent positions join the covariates, estimated from the network with error.
+    """An adjustment for homophily, the tendency of similar units to link, for `SARME`'s `errors`.
 
-    `dim` is how many there are; "auto" chooses by edge cross-validation.
+    Traits that drive both the links and the outcome can pass for influence between neighbours. This
+    estimates each unit's latent position from the network, and adds the positions as covariates
+    that are measured with error, labelled `beta[position_1]` and so on. They are identified only up
+    to a rotation, so their own coefficients cannot be interpreted.
+
+    Parameters
+    ----------
+    dim : int or str
+        The number of dimensions of the positions, from 1 to 10. "auto" chooses it by
+        cross-validation on the links.
+
+    References
+    ----------
+    Paul and Nath, *Spatial autoregressive model with measurement error in covariates*.
+
+    Examples
+    --------
+    >>> import bayesar as bs
+    >>> data, W, truth = bs.simulate.homophily_data(200, seed=1)
+    >>> model = bs.SARME("y ~ 0 + z1 + z2", data, W, errors=bs.Homophily(dim=2))
+    >>> [label for label in model.priors.index if label.startswith("beta")]
+    ['beta[z1]', 'beta[z2]', 'beta[position_1]', 'beta[position_2]']
     """
 
     def __init__(self, dim: int | str = "auto") -> None:
