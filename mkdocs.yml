@@ -46,7 +46,7 @@ plugins:
             docstring_options:
               warn_missing_types: false
               warn_unknown_params: false
-            filters: ["!^_", "!^from_curve$"]
+            filters: ["!^_", "!^from_curve$", "!^curve$"]
             members_order: source
             merge_init_into_class: true
             separate_signature: true

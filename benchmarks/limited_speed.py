@@ -21,7 +21,6 @@ import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome
-from bayesar.variants.limited import sampler
 from benchmarks.scale import factorisation
 from benchmarks.shared import in_new_process, peak_gigabytes, publish, timed
 
@@ -118,23 +117,15 @@ def both_samplers(family):
 def drawn_again(side, model, family, rho, sigma, count=1000):
     """Compare z drawn again with the z of the chain itself, at the same draws of the parameters."""
     variant = simulated(networks.lattice(side), model, family, rho, sigma).variant
-    own, rng, observations = variant.sampler, np.random.default_rng(0), variant.observations
-    limits = observations.family.limits(observations.y) or (-np.inf, np.inf)
-    z, products = (
-        own.mode.approximation.mean.clip(*limits),
-        sampler.fixed_products(own.target.equation),
-    )
-    state, thetas, kept = (
-        (own.mode.theta.copy(), z, products, rng),
-        np.empty((count + 50, 1, 5)),
-        [],
-    )
-    for row in thetas:
-        sampler.advance(*state, row, 10, own.target, *sampler.as_arrays(observations), own._plan[0])
-        kept.append(z.copy())
-    draws = dict(zip(variant.prior.labels, own._as_parameters(thetas[50:, 0]).T, strict=True))
-    free = ~observations.is_known
-    chain, again = np.transpose(kept[50:])[free], variant.outcome(draws).summary.draws[free]
+    sampler, thetas, kept = variant.sampler, [], []
+    state = sampler.first_state(np.random.default_rng(0))
+    sampler.cycle.run([state], 1, 500, 1, "Warming up")
+    for _ in range(count):
+        thetas.append(sampler.cycle.run([state], 1, 10, 1, "Sampling")[0, 0])
+        kept.append(state.z.copy())
+    draws = dict(zip(variant.prior.labels, sampler.as_parameters(np.array(thetas)).T, strict=True))
+    free = ~variant.observations.is_known
+    chain, again = np.transpose(kept)[free], variant.outcome(draws).summary.draws[free]
     gaps = (again.mean(axis=1) - chain.mean(axis=1)) / chain.std(axis=1)
     return {
         "units": side**2,
@@ -212,7 +203,7 @@ def main():
         pd.DataFrame(map(both_samplers, ["probit", "logit", "tobit", "poisson"])),
         "## Drawing z again",
         "The z that `latent()` draws, against the z of the Gibbs chain itself, at the same 1,000 "
-        "draws of the parameters. Monte Carlo error alone gives a gap of up to 0.045 SD.",
+        "draws of the parameters. Monte Carlo error alone gives a gap of about 0.04 SD.",
         pd.DataFrame([drawn_again(side, *case) for side in (20, 50) for case in cases]),
         out=arguments.out,
     )

@@ -1,12 +1,6 @@
-"""The Gibbs sampler: where its chains start, how long they warm up, and how they are thinned.
-
-A cycle is far cheaper than a step of NUTS, and its draws are more alike. So the warm-up measures
-their autocorrelation time, and the chains then keep one cycle in several. Those choices rest on
-nominal times and not on the clock, so that a seed always gives the same draws.
-"""
+"""The Gibbs sampler of one posterior: where its chains start, and what is reported of them."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,30 +13,20 @@ from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
-from bayesar.linalg.network import Network
-from bayesar.linalg.parallel import cores, with_progress
+from bayesar.linalg.parallel import cores
 from bayesar.priors.joint import JointPrior
-from bayesar.sampling.diagnostics import diagnose
 from bayesar.sampling.request import Request
 from bayesar.sampling.samples import Chains, Samples, boundary_warnings
-from bayesar.variants.limited import noncentred
 from bayesar.variants.limited.centred import Target, fixed_products
-from bayesar.variants.limited.chain import advance
 from bayesar.variants.limited.equation import Equation, Observations
 from bayesar.variants.limited.prior_arrays import PriorArrays, as_penalty
+from bayesar.variants.limited.schedule import Cycle, State
 from bayesar.variants.limited.search import Maximum, first_approximation, maximise
-from bayesar.variants.limited.sweep import Links, as_arrays
+from bayesar.variants.limited.sweep import Links
 
 _START = "The chains started around the 'ep' estimate, with the priors as its penalty."
 #: The search for the start ends at a step of this many posterior SDs, or after this many steps.
 _TOLERANCE, _MOST_STEPS = 1.0, 25
-#: The chains aim at the first effective sample size for each draw, if 4,000 draws then take under
-#: the first time, in nominal seconds. Otherwise they aim lower, as far as the second pair.
-_EFFICIENCY, _SECONDS = (0.5, 0.22), (20.0, 500.0)
-_MOST_THINNING = 300
-#: The warm-up goes on until the second halves of the chains are worth this many draws.
-_WARM_UP_ESS = 50
-_SECONDS_A_CALL = 0.25
 
 
 @dataclass(frozen=True)
@@ -70,9 +54,10 @@ class GibbsSampler:
 
     @property
     def start(self) -> tuple[Array, str]:
-        return self._as_parameters(self.mode.theta), _START
+        return self.as_parameters(self.mode.theta), _START
 
-    def _as_parameters(self, theta: Array) -> Array:
+    def as_parameters(self, theta: Array) -> Array:
+        """Convert theta, along the last axis, to the parameters as they are reported."""
         return self.prior.uncentre(theta[..., : len(self.prior.labels)])
 
     def _near_the_mode(self, count: int, rng: np.random.Generator) -> Array:
@@ -82,7 +67,7 @@ class GibbsSampler:
         return draws.clip(theta + 0.9 * (prior.lower - theta), theta + 0.9 * (prior.upper - theta))
 
     def approximate_draws(self, count: int) -> Array:
-        return self._as_parameters(self._near_the_mode(count, np.random.default_rng(0)))
+        return self.as_parameters(self._near_the_mode(count, np.random.default_rng(0)))
 
     def warn_before_sampling(self) -> None:
         for message in self.warnings:
@@ -110,31 +95,18 @@ class GibbsSampler:
         )
 
     @cached_property
-    def _plan(self) -> tuple[noncentred.Interweaving, float]:
-        """How often to interweave, and the nominal seconds of a cycle."""
-        (n, p), network, size = (
-            self.problem.X.shape,
-            self.problem.engine.network,
-            len(self.prior.labels),
-        )
-        links, best = network.W.nnz, self.mode.approximation
-        radius = network.radius if network.W.min() >= 0 else Network.of(abs(network.W)).radius
-        seconds = 1e-9 * (
-            n * (60 + 4 * p) + 4 * links + 500 * (p + 4) * len(self.target.directions)
-        )
-        frequency = 0.0
-        if as_arrays(self.observations)[1] is not None:
-            rate = np.clip(radius * abs(best.theta[-2]), 0.3, noncentred.FURTHEST)
-            solves = np.log([noncentred.EXACT, noncentred.ROUGH]) @ [1, 2 * size] / np.log(rate**2)
-            extra = 1e-9 * (solves * (links + 3 * n) + n * (60 + 2 * size**2))
-            # It gets at most half of the time, and less the more that each outcome says of its z.
-            share_of_prior = np.mean(1 / (1 + best.precisions / best.gaussian.prior_diagonal))
-            frequency = min(1.0, seconds / extra * min(1.0, 2 * share_of_prior**2))
-            seconds += frequency * extra
+    def cycle(self) -> Cycle:
         precisions = as_penalty(self.prior).precisions
         assert precisions is not None
-        precisions[-2] += 3 * network.radius**2  # This is that of a uniform distribution.
-        return noncentred.Interweaving(frequency, float(radius), precisions, size), seconds
+        return Cycle.of(self.target, self.mode.approximation, precisions)
+
+    def first_state(self, rng: np.random.Generator) -> State:
+        limits = self.observations.family.limits(self.observations.y) or (-np.inf, np.inf)
+        z, products = (
+            self.mode.approximation.mean.clip(*limits),
+            fixed_products(self.target.equation),
+        )
+        return State(self._near_the_mode(1, rng)[0], z, products, rng)
 
     def run(self, request: Request) -> Chains:
         if request.sampler not in ("auto", "gibbs"):
@@ -142,40 +114,10 @@ class GibbsSampler:
                 f"sampler={request.sampler!r} is for continuous outcomes. For this family use "
                 "'gibbs', which is the default, or 'pymc'."
             )
-        plan, seconds = self._plan
-        fixed = self.target, *as_arrays(self.observations), plan
-        best, products = self.mode.approximation, fixed_products(self.target.equation)
-        limits = self.observations.family.limits(self.observations.y) or (-np.inf, np.inf)
         streams = np.random.default_rng(request.rng.integers(2**63)).spawn(request.chains)
-        states = [
-            (self._near_the_mode(1, rng)[0], best.mean.clip(*limits), products.copy(), rng)
-            for rng in streams
-        ]
-
-        def sample(count: int, thin: int, task: str) -> Array:
-            draws = np.empty((request.chains, count, len(best.theta)))
-            size = max(1, int(_SECONDS_A_CALL / seconds / thin))  # Ctrl-C acts between the calls.
-            for start in with_progress(range(0, count, size), task):
-                parts = zip(states, draws[:, start : start + size], strict=True)
-                calls = [pool.submit(advance, *own, rows, thin, *fixed) for own, rows in parts]
-                for call in calls:
-                    call.result()
-            return draws
-
-        most = int(np.clip(_SECONDS[1] / (4000 * seconds), 1, _MOST_THINNING))
-        with ThreadPoolExecutor(min(request.cores or cores(), request.chains)) as pool:
-            thin, cycles = 1, 0
-            while True:
-                pilot = sample(request.tune, thin, "Warming up")[:, request.tune // 2 :]
-                cycles, ess = cycles + thin * request.tune, _least_ess(self._as_parameters(pilot))
-                time = thin * pilot[..., 0].size / ess
-                is_cheap = 3 * cycles * request.chains * seconds < _SECONDS[0] / 40
-                if thin >= most or not ess < _WARM_UP_ESS * (4 if is_cheap else 1):
-                    break
-                thin = min(3 * thin, most)
-            efficiency = np.clip(_SECONDS[0] / (4000 * time * seconds), *_EFFICIENCY[::-1])
-            thin = int(np.clip(np.ceil(np.nan_to_num(time * efficiency)), 1, most))
-            draws = sample(request.draws, thin, "Sampling")
+        states, threads = list(map(self.first_state, streams)), request.cores or cores()
+        cycles, thin = self.cycle.warm_up(states, request.tune, threads, self.as_parameters)
+        draws = self.cycle.run(states, request.draws, thin, threads, "Sampling")
         if not np.isfinite(draws).all():
             raise InputError(
                 "The chains ran off to infinity. Give every coefficient a proper prior."
@@ -186,7 +128,7 @@ class GibbsSampler:
             f"{f'one in {thin}' if thin > 1 else 'each'}."
         )
         stats = {"diverging": np.zeros(draws.shape[:2], bool)}
-        return Chains(self._as_parameters(draws), stats, "gibbs", [_START, note])
+        return Chains(self.as_parameters(draws), stats, "gibbs", [_START, note])
 
     def diagnose(self, chains: Chains) -> Samples:
         values, (name,) = by_label(self.prior.labels, chains.parameters), self.problem.engines
@@ -208,9 +150,3 @@ def _root_of(covariance: Array, used: Array) -> Array:
     root = np.zeros((len(covariance), len(sds)))
     root[used] = sds[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
     return root
-
-
-def _least_ess(parameters: Array) -> float:
-    """It is NaN if the chains are too short to tell."""
-    found = diagnose(np.moveaxis(parameters, -1, 0))
-    return float(np.minimum(found["ess_bulk"], 2 * found["ess_tail"]).min())
