@@ -241,7 +241,7 @@ FAMILIES = {
 
 NOTES = {
     "limited": " A tenth of the outcomes are missing. A data set is refused if its outcome is "
-    "constant, or all censored, which leaves the ranks uniform."
+    "constant or all censored, or if a count is over 1e15. That leaves the ranks uniform."
 }
 
 

@@ -11,6 +11,7 @@ cannot draw new outcomes, as `model.pymc_model` can.
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import stats
 
 import bayesar as bs
 
@@ -21,14 +22,20 @@ def sar_tobit(y, X, W):
     centred = X - X.mean(axis=0)
     # The SD that the other covariates leave in each one.
     spread = 1 / np.sqrt(len(y) * np.diag(np.linalg.inv(centred.T @ centred)))
-    scale, censored = 2.5 * y.std(), np.flatnonzero(y == 0)
+    # A censored normal distribution gives the priors their scale, and a rough value of each z.
+    censored, standard = np.flatnonzero(y == 0), (y - y.mean()) / y.std()
+    mean, sd = y.std() * np.array(
+        stats.norm.fit(stats.CensoredData.left_censored(standard, y == 0))
+    )
+    mean, scale = mean + y.mean(), 2.5 * sd
+    rough = np.where(y == 0, stats.truncnorm.mean(-np.inf, -mean / sd, mean, sd), y)
 
     with pm.Model() as model:
         rho = pm.Uniform("rho", *logdet.bounds)
         sigma = pm.HalfNormal("sigma", scale)
         beta = pm.Normal("beta", 0, scale / spread)
         level = pm.Normal("level", 0, scale)
-        constant = level + y.mean() - rho * (W @ y).mean()
+        constant = level + rough.mean() - rho * (W @ rough).mean()
         pm.Deterministic("intercept", constant - X.mean(axis=0) @ beta)
         z = pt.as_tensor(y)[censored].set(-pm.HalfFlat("depth", shape=len(censored)))
         latent = bs.SARNormal.dist(mu=constant + centred @ beta, rho=rho, sigma=sigma, W=logdet)

@@ -229,12 +229,13 @@ def _require_outcome_by_row(
         )
 
 
-def warn_of_new_row_sums(old: Inputs, new: Inputs, rho: float) -> list[str]:
+def warn_of_new_row_sums(old: Inputs, new: Inputs, rho: float, y: Array) -> list[str]:
     """Warn of units to predict whose row sums are unlike any that the fit could learn from.
 
     Their predictions then depend on the origin of y. An island is one, if no observed unit is.
+    `y` is the fit's outcome, or for a latent outcome a rough value of z.
     """
-    seen, y = old.observed, old.y[old.observed]
+    seen, y = old.observed, y[old.observed]
     if (combination := row_sums_in(old.X[seen], old.weights["W"][seen])) is None:
         return []
     gaps = new.weights["W"].sum(axis=1) - new.X @ combination
@@ -245,5 +246,7 @@ def warn_of_new_row_sums(old: Inputs, new: Inputs, rho: float) -> list[str]:
         "units, as an island's are. Their predictions depend on the origin of the outcome, which "
         "is far from its mean. Link them to some units, or centre the outcome."
     )
+    if old.response and old.response.family == "poisson":
+        message += " For counts, that means an offset that is the log of the expected count."
     warn(message)
     return [message]

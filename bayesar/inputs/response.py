@@ -81,7 +81,7 @@ class Response:
         name = outcome_column(parsed, table.columns)
         if not self.is_binary or name is None or (column := table[name]).isna().all():
             return self, table
-        values = column.astype(object).map(_plain, na_action="ignore")
+        values = column.astype(object).where(column.notna(), np.nan).map(_plain, na_action="ignore")
         labels = self.labels or _labels(column, values, units)
         codes = values.map({labels[0]: 0.0, labels[1]: 1.0}.get, na_action="ignore").astype(float)
         if (other := (codes.isna() & values.notna()).to_numpy()).any():
@@ -192,10 +192,12 @@ def _labels(column: pd.Series, values: pd.Series, units: pd.Index) -> tuple[Any,
         raise InputError(_constant(column.name, repr(by_count[0]), units[seen]))
     pair = [own for own in by_count if own in (0, 1)]
     pair = pair if len(pair) == 2 else by_count[:2]
-    if not any(isinstance(own, str) for own in pair):
+    if all(own in (0, 1) for own in pair):
         pair.sort()
     elif isinstance(column.dtype, pd.CategoricalDtype):
         pair.sort(key=list(map(_plain, column.cat.categories)).index)
+    elif (numbers := pd.to_numeric(pd.Series(pair), errors="coerce")).notna().all():
+        pair = [pair[k] for k in numbers.argsort()]
     else:
         pair.sort(key=lambda own: str(own).strip().casefold())
     if len(by_count) == 2:

@@ -6,11 +6,11 @@ import numpy as np
 
 from bayesar.analysis.outcome import OutcomeDistribution
 from bayesar.errors import InputError, unknown
-from bayesar.report import intervals, residuals
+from bayesar.report import intervals
 from bayesar.results.estimated import EstimatedModel
 from bayesar.results.maps import map_fit, map_spillover
 from bayesar.results.residuals import residuals_to_plot
-from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran
+from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran, plot_quantiles
 
 _KINDS = ("estimates", "impacts", "moran", "qq", "map", "spillover")
 
@@ -45,4 +45,4 @@ def plot_estimate(estimate: Any, estimated: EstimatedModel, kind: str, request: 
         outcome = OutcomeDistribution(variant.problem, variant.inputs.labels, sigma)
     if kind == "moran":
         return plot_moran(variant, outcome.with_equal_variances(errors), ax)
-    return residuals.plot_quantiles(outcome.standardised(errors)[variant.inputs.observed], ax)
+    return plot_quantiles(variant, outcome.standardised(errors), ax)

@@ -28,8 +28,8 @@ _NO_MOMENTS = (
     "means and SDs change with the seed and should not be reported. Report their intervals."
 )
 _HEAVY_TAIL = (
-    "A few draws give enormous impacts, as when rho or lam is near 1. So the means and SDs "
-    "change with the seed and should not be reported. Report the intervals."
+    "A few draws give enormous impacts, as when rho or lam nears 1 or sigma is large. So the means "
+    "and SDs change with the seed and should not be reported. Report the intervals."
 )
 _NO_LONG_RUN = (
     "These are the impacts within the period. The process is not stable, so it has no long run."
@@ -67,6 +67,8 @@ def impact_draws(
 ) -> tuple[pd.MultiIndex, Array, list[str]]:
     index, changes, notes = _changes(variant, by)
     values, more = _at_draws(variant, changes, draws)
+    if _HEAVY_TAIL in more:
+        warn(_HEAVY_TAIL)
     if (long_run := variant.long_run(draws)) is None:
         return index, values, notes + more
     lasting, usable = long_run
@@ -78,6 +80,8 @@ def impact_draws(
     later = _at_draws(
         variant, changes, subset(lasting, np.where(usable, np.arange(len(usable)), stand_ins))
     )[0]
+    if not usable.all():
+        warn(_NO_MOMENTS)
     given = f"Those assume a stable process, as {usable.mean():.1%} of the draws give."
     both = np.hstack([own.reshape(len(changes), -1) for own in (values, later)])
     return (
@@ -139,8 +143,6 @@ def posterior_impacts(
     model: Any, variant: Variant, draws: Draws, alpha: float, by: str = "term"
 ) -> pd.DataFrame:
     index, values, notes = impact_draws(variant, draws, by)
-    for doubt in {_NO_MOMENTS, _HEAVY_TAIL}.intersection(notes):
-        warn(doubt)
     title = f"Impacts in {model!r}; {100 * (1 - alpha):g}% intervals."
     return noted(spread(values, index, alpha), [title, *notes])
 

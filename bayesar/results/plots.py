@@ -11,13 +11,13 @@ from scipy import ndimage
 
 from bayesar.errors import InputError, unknown
 from bayesar.linalg import Array
-from bayesar.report import covariance, densities, intervals, residuals
+from bayesar.report import covariance, densities, intervals
 from bayesar.results.beside_estimates import compare_estimates
 from bayesar.results.impacts import posterior_impacts
 from bayesar.results.maps import map_fit, map_latent, map_spillover
 from bayesar.results.residuals import residuals_to_plot
 from bayesar.results.sampled import SampledModel
-from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran
+from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran, plot_quantiles
 
 _PRIOR_DRAWS = 50_000
 #: A model that lacks one of these says why.
@@ -104,8 +104,7 @@ def _moran(sampled: SampledModel, request: PlotRequest) -> Any:
 def _qq(sampled: SampledModel, request: PlotRequest) -> Any:
     errors, at_one_draw = residuals_to_plot(sampled.variant, sampled.draws)
     outcome = at_one_draw if sampled.variant.inputs.response else sampled.outcome
-    standardised = outcome.standardised(errors)
-    return residuals.plot_quantiles(standardised[sampled.variant.inputs.observed], request.ax)
+    return plot_quantiles(sampled.variant, outcome.standardised(errors), request.ax)
 
 
 def _covariance(sampled: SampledModel, request: PlotRequest) -> Any:

@@ -50,9 +50,9 @@ class Predictor:
             raise InputError("predict takes a table and its weights, as in predict(data, W).")
         return self._of_a_table(data, {"W": W} | ({} if M is None else {"M": M}), errors, trusted)
 
-    @property
-    def _mean_rho(self) -> float:
-        return float(np.mean(self.draws.get("rho", 0.0)))
+    def _doubts_of_row_sums(self, inputs: Inputs) -> list[str]:
+        rho = float(np.mean(self.draws.get("rho", 0.0)))
+        return warn_of_new_row_sums(self.variant.inputs, inputs, rho, self.variant.problem.y)
 
     def _of_a_table(
         self, data: Any, weights: dict[str, Any], errors: Any, trusted: bool
@@ -70,7 +70,7 @@ class Predictor:
             with_outcome(variant.inputs.reading.formula, data), read, errors
         )
         new, spatial = np.isnan(inputs.y), tuple(variant.problem.engines)
-        doubts = warn_of_new_row_sums(variant.inputs, inputs, self._mean_rho)
+        doubts = self._doubts_of_row_sums(inputs)
         # The new units' values do not matter, so long as they are of the right size.
         stand_ins = np.resize(variant.inputs.y[variant.inputs.observed], len(new))
         inputs = replace(inputs, y=np.where(new, stand_ins, inputs.y))
@@ -95,7 +95,7 @@ class Predictor:
         self.variant.outcome({})  # This refuses a model that gives the outcome no distribution.
         if new is not None:
             notes = [f"{new.sum():,} missing outcomes, given {(~new).sum():,} observed."]
-            notes += [] if inputs.layout else warn_of_new_row_sums(inputs, inputs, self._mean_rho)
+            notes += [] if inputs.layout else self._doubts_of_row_sums(inputs)
         elif self.estimate is not None:
             new, notes = inputs.observed, ["They are for the fit's units, with no outcome known."]
             notes += ["The effects are those that the fit gives."] * bool(inputs.layout)
@@ -134,8 +134,9 @@ class Predictor:
             error = f"{found.error:.1%} of an SD of error in a mean"
             if response.family == "poisson" and found.is_dominated:
                 notes.append(
-                    "A few draws give enormous counts, as when rho or lam is near 1. So the "
-                    "SDs, and a posterior's means, change with the seed. Report the intervals."
+                    "A few draws give enormous counts, as when rho or lam nears 1 or sigma is "
+                    "large. So the SDs, and a posterior's means, change with the seed. Report the "
+                    "intervals."
                 )
                 warn(notes[-1])
             if response.is_binary:

@@ -37,6 +37,11 @@ _PICTURES = {
     "on a colour bar means that some values lie beyond it.",
     "latent": "Maps of the latent variables.",
 }
+_FOR_A_LATENT_OUTCOME = {
+    "moran": "One draw of the errors of the latent z, against their spatial lags. The table's "
+    "Moran's I is a mean over many such draws.",
+    "qq": "One draw of the errors of the latent z, against normal quantiles.",
+}
 _PANELS = {"map": ["outcome", "fitted", "residual"]}
 #: The starts of the sampler's notes that are no reason to doubt the results.
 _ROUTINE = (
@@ -60,7 +65,8 @@ def write_report(sampled: SampledModel, path: Any, methods: Any, rename: Any) ->
     def picture(kind: str) -> Part:
         marks = estimates if kind == "posterior" else None
         request = PlotRequest(names, labels=_PANELS.get(kind), methods=marks)
-        return Picture(plot(sampled, kind, request), _PICTURES[kind])
+        captions = _PICTURES | (_FOR_A_LATENT_OUTCOME if variant.inputs.response else {})
+        return Picture(plot(sampled, kind, request), captions[kind])
 
     def pictures(*kinds: str) -> list[Part]:
         own = [kind for kind in kinds if kind in kinds_of(sampled)]

@@ -70,4 +70,14 @@ def outcome_name(variant: Variant, names: Names) -> str:
 
 def plot_moran(variant: Variant, errors: Array, ax: Any) -> Any:
     z, W = (errors - errors.mean()) / errors.std(), variant.inputs.weights["W"]
-    return residuals.plot_moran(z, variant.problem.W @ z, float(morans_i(W, z)), ax)
+    lag, moran = variant.problem.W @ z, float(morans_i(W, z))
+    return residuals.plot_moran(z, lag, moran, _what_is_plotted(variant), ax)
+
+
+def plot_quantiles(variant: Variant, standardised: Array, ax: Any) -> Any:
+    seen = standardised[variant.inputs.observed]
+    return residuals.plot_quantiles(seen, _what_is_plotted(variant), ax)
+
+
+def _what_is_plotted(variant: Variant) -> str:
+    return "drawn latent error" if variant.inputs.response else "residual"

@@ -19,7 +19,7 @@ from bayesar.results.tables import tail
 _STARS = (0.1, 0.05, 0.01)
 _ORDER = ("rho", "lam", "psi", "eta", "beta", "gamma")
 _STATISTICS = (
-    *("Outcome", "n", "Log-likelihood", "AIC", "LOO elpd", "Method", "Covariance"),
+    *("Outcome", "Family", "n", "Log-likelihood", "AIC", "LOO elpd", "Method", "Covariance"),
     *("Effects", "Case weights", "Instruments", "First-stage F"),
 )
 
@@ -239,6 +239,9 @@ def _rank(label: str) -> int:
 def _statistics(name: Any, fit: Any, loo: bool) -> dict[str, str]:
     inputs = fit.model.variant.inputs
     found = {"Outcome": inputs.reading.outcome, "n": f"{inputs.observed.sum():,}"}
+    if response := inputs.response:
+        one = response.labels[1] if response.labels else 1
+        found["Family"] = response.family + ("" if one == 1 else f", 1 = {one}")
     if inputs.layout:
         found["Effects"] = inputs.layout.panel.effects
     if inputs.case_weights is not None:

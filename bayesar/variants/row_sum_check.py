@@ -29,6 +29,7 @@ _LEAST_SHIFT = 1.0
 #: A coefficient near zero is held there if its SE is this many times smaller without the row sums.
 #: The second ratio is enough if they are significant at the looser level.
 _SE_RATIO, _LOOSER_RATIO, _LOOSER_LEVEL = 3.0, 1.5, 0.05
+_LEAST_LEVEL = 0.25
 _MOST_SHOWN = 3
 
 #: Returns the `value` and the `se` of the spatial parameters and the coefficients, by label.
@@ -81,6 +82,8 @@ def row_sum_warnings(variant: Variant) -> list[str]:
             return []
     elif not lacks_row_sums(inputs.X, W, inputs.intercept, inputs.observed):
         return []
+    if "rho" in spatial and (warning := _warning_for_counts(variant)):
+        return [warning]
     X, labels = with_row_sums(inputs.X, inputs.labels, row_sums_of(W, layout) if layout else W)
     found = None
     # If the model's own estimate does not exist, the first look stands.
@@ -109,6 +112,26 @@ def row_sum_warnings(variant: Variant) -> list[str]:
         f"z = {found.z:.1f}, and move the estimate of {', and '.join(figures)}. Add them with "
         "row_sums=True."
     ]
+
+
+def _warning_for_counts(variant: Variant) -> str | None:
+    """The level of a log rate is set by the exposure's units, and few counts can test its effect.
+
+    So it is enough that the level, times the spread of the row sums, is large beside the spread of
+    z.
+    """
+    problem, response = variant.problem, variant.inputs.response
+    if not (response and response.family == "poisson"):
+        return None
+    z, sums = problem.y[problem.observed], problem.W.sum(axis=1)[problem.observed]
+    if abs(z.mean()) * sums.std() / problem.engine.network.radius < _LEAST_LEVEL * z.std():
+        return None
+    return (
+        "The rows of W have different sums, as with islands or unstandardised weights, and the log "
+        f"of the rate averages {z.mean():.2g}, which is far from zero. So rho depends on the units "
+        "of the exposure, and is held near zero. Add the row sums as a covariate with "
+        "row_sums=True."
+    )
 
 
 def _as_table(variant: Variant, values: Array, errors: Array) -> pd.DataFrame:

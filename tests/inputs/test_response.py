@@ -20,6 +20,7 @@ BINARY = limited_data(W, "probit")
         (BINARY.y == 1, "True"),
         ((BINARY.y == 1).astype("boolean"), "True"),
         (BINARY.y + 1, "2"),
+        (BINARY.y.map({0: "9", 1: "10"}), "'10'"),
         (BINARY.y.map({0: "no", 1: "Yes"}), "'Yes'"),
         (pd.Categorical.from_codes(BINARY.y.astype(int), ["shut", "open"]), "'open'"),
     ],
@@ -30,6 +31,13 @@ def test_a_binary_outcome_in_each_form(column, one):
     assert model.variant.inputs.y.tolist() == BINARY.y.tolist()
     assert f"counts as 1 where 'y' is {one} " in str(model.estimate().summary())
     assert data.equals(before)
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "boolean", "Float64", "string"])
+def test_a_missing_binary_outcome_in_a_nullable_column(dtype):
+    data = BINARY.assign(y=BINARY.y.astype(int).astype(dtype).mask(BINARY.index == 4))
+    y = limited_model(data, W, "probit", missing="integrate").variant.inputs.y
+    assert np.array_equal(y, BINARY.y.mask(BINARY.index == 4), equal_nan=True)
 
 
 def test_a_binary_outcome_that_the_formula_computes():
@@ -106,6 +114,21 @@ def test_separation_gets_a_warning_and_a_proper_posterior(y):
         model.estimate()
     with pytest.raises(bs.InputError, match="no proper posterior"):
         limited_model(data, W, "probit", formula=formula, priors="flat").sample()
+
+
+@pytest.mark.xdist_group("limited")
+def test_separation_that_needs_the_spillovers():
+    data = BINARY.assign(y=np.linalg.solve(np.eye(49) - 0.7 * W, BINARY.x) > 0)
+    assert (
+        separating_columns(np.column_stack([np.ones(49), data.x]), 2.0 * data.y.to_numpy() - 1)
+        == []
+    )
+    with pytest.warns(bs.BayesarWarning, match="with their spillovers"):
+        limited_model(data, W, "probit").sample(seed=1)
+    with pytest.raises(bs.InputError, match="no proper posterior"):
+        limited_model(data, W, "probit", priors="flat").sample()
+    with pytest.raises(bs.InputError, match="separate the outcomes"):
+        limited_model(data, W, "probit").estimate()
 
 
 def test_separation_among_many_rows():

@@ -116,7 +116,9 @@ def back_substitute(A: Array, size: int) -> None:
 def _collapsed(theta: Array, products: Array, target: Target, A: Array, gradient: Array) -> float:
     """Return log p(z, theta), with the conjugate coefficients integrated out.
 
-    This leaves their precision and their gradient in A, as `eliminate` has changed them.
+    The log-density is quadratic in those, with a gradient g and a precision H. So its integral is
+    its value at theta, plus (g'H^-1 g - log|H|) / 2. A keeps H and g, as `eliminate` has changed
+    them.
     """
     value = log_prior(theta, target.prior, gradient)
     if value == -math.inf:
@@ -176,7 +178,8 @@ def rescale(
 ) -> None:
     """For probit, multiply z and beta by one number, which keeps the signs (Liu and Sabatti, 2000).
 
-    The log of that number is drawn by a few Metropolis steps.
+    The log of that number is drawn by a few Metropolis steps. The errors scale with it only because
+    probit's prior is centred on zero, which leaves its equation with no shifts.
     """
     squares, p = 0.0, len(theta) - 2
     for i in range(len(z)):

@@ -43,7 +43,7 @@ def advance(
             if outcomes is not None:
                 interweave(theta, z, errors, target, outcomes, plan, rng)
             if limits is not None:  # noqa: SIM102 (Numba drops a branch only if its test stands alone.)
-                if plan.size < len(theta):
+                if plan.size < len(theta):  # Probit has limits, and no sigma.
                     rescale(theta, z, errors, target.prior, rng)
             sweep(z, errors, theta[-2], theta[-1], target.incoming, limits, outcomes, rng)
             spatial_lag(z, target.outgoing, equation.lag_shift, lag)

@@ -106,9 +106,12 @@ def _highest(
 
 
 def _require_interior(found: Maximum, bounds: Penalty, name: str) -> None:
-    if found.has_converged:
+    best, family = found.approximation, found.approximation.observations.family
+    if not family.has_sigma and best.given_outcomes(*best.cavity).log_probability.sum() > -0.5:
+        reason = "The covariates, with their spillovers, separate the outcomes perfectly."
+    elif found.has_converged:
         return
-    if has_no_sigma(found.approximation):
+    elif has_no_sigma(found.approximation):
         reason = (
             "The likelihood is highest at sigma = 0: the counts vary no more than Poisson counts "
             "with these covariates would."

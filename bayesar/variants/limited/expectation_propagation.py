@@ -86,7 +86,7 @@ class Approximation:
         pull = self.gaussian.transposed(self.errors) / self.theta[-1] ** 2
         return self.mean - variance * np.where(free, self._slopes_at_the_mean, pull), variance
 
-    def _given_outcomes(self, mean: Array, variance: Array) -> Updated:
+    def given_outcomes(self, mean: Array, variance: Array) -> Updated:
         """Update normal distributions by the outcomes. That of a missing one stays as it is."""
         own, seen = self.observations, self.observations.seen
         found = own.family.given(own.y[seen], (mean + own.offset)[seen], variance[seen])
@@ -98,7 +98,7 @@ class Approximation:
 
     def with_sites_for(self, mean: Array, variance: Array, damping: float) -> "Approximation":
         """Move each site towards the one that is right for a cavity with these moments."""
-        found, free = self._given_outcomes(mean, variance), self.gaussian.free
+        found, free = self.given_outcomes(mean, variance), self.gaussian.free
         precisions = (1 / np.where(free, found.variance, variance) - 1 / variance).clip(0)
         old_slopes = self.slopes - self.precisions * (found.mean - self.origins)
         return replace(
@@ -115,7 +115,7 @@ class Approximation:
     @cached_property
     def mismatch(self) -> float:
         """The root mean square of the sites' errors in the mean, in SDs, and in the log SD."""
-        found, free = self._given_outcomes(*self.cavity), self.gaussian.free
+        found, free = self.given_outcomes(*self.cavity), self.gaussian.free
         variance = 1 / (1 / self.cavity[1] + self.precisions)
         in_mean = (found.mean - self.mean)[free] / np.sqrt(variance[free])
         in_sd = np.log(found.variance[free] / variance[free]) / 2
@@ -167,7 +167,7 @@ class Approximation:
         """Return the approximation's value, less log|I - rho W|."""
         (mean, variance), sigma, n = self.cavity, self.theta[-1], self.network.n
         value = -self.errors @ self.errors / sigma**2 / 2 - n * (np.log(sigma) + LOG_2PI / 2)
-        sites = self._given_outcomes(mean, variance).log_probability
+        sites = self.given_outcomes(mean, variance).log_probability
         sites += (self.mean - mean) ** 2 / variance / 2
         sites += (np.log1p(variance * self.precisions) + LOG_2PI) / 2
         return float(value + sites[self.gaussian.free].sum() - self.gaussian.log_determinant() / 2)

@@ -63,7 +63,7 @@ class Family:
         """Return the interval that each outcome confines z to, if y is a function of z."""
         return None
 
-    def directions(self, y: Array) -> Array:
+    def sides(self, y: Array) -> Array:
         """Return 1 or -1 where ever higher or ever lower z make y more likely, and otherwise 0."""
         return 2 * y - 1
 
@@ -92,7 +92,7 @@ class Probit(Family):
         return np.where(y == 1, 0, -np.inf), np.where(y == 0, 0, np.inf)
 
     def working_outcome(self, y: Array, offset: Array) -> Array:
-        centre = special.ndtri(share := np.nanmean(y))
+        centre = special.ndtri(share := _share_of_ones(y))
         return centre + (y - share) / stats.norm.pdf(centre)
 
 
@@ -120,7 +120,7 @@ class Logit(Family):
         return _weighted(logs, parts.mean, parts.variance)
 
     def working_outcome(self, y: Array, offset: Array) -> Array:
-        share = np.nanmean(y)
+        share = _share_of_ones(y)
         return special.logit(share) + (y - share) / (share * (1 - share))
 
 
@@ -160,7 +160,7 @@ class Tobit(Family):
         return mean + np.sqrt(variance) * first, variance * (second - first**2).clip(0)
 
     def given(self, y: Array, mean: Array, variance: Array) -> Updated:
-        sides = self.directions(y)
+        sides = self.sides(y)
         censored = _beyond(y, sides, mean, variance)
         exact = Updated(_log_density(y - mean, variance), y, np.zeros(1))
         return Updated(*(np.where(sides == 0, *own) for own in zip(exact, censored, strict=True)))
@@ -168,11 +168,24 @@ class Tobit(Family):
     def limits(self, y: Array) -> tuple[Array, Array]:
         return np.where(y > self.lower, y, -np.inf), np.where(y < self.upper, y, np.inf)
 
-    def directions(self, y: Array) -> Array:
+    def sides(self, y: Array) -> Array:
         return 1.0 * (y == self.upper) - (y == self.lower)
 
     def working_outcome(self, y: Array, offset: Array) -> Array:
-        return y
+        sides, (mean, sd) = self.sides(y), self.normal_fit(y)
+        return np.where(sides == 0, y, _beyond(y, sides, np.array(mean), np.array(sd**2)).mean)
+
+    def normal_fit(self, y: Array) -> tuple[float, float]:
+        """Return the mean and the SD of z, by maximum likelihood as if the units were alike."""
+        y = y[~np.isnan(y)]
+        sides, centre, scale = self.sides(y), float(y.mean()), float(y.std()) or 1.0
+        if sides.all() or not sides.any():
+            return centre, scale
+        x = (y - centre) / scale
+        mean, sd = stats.norm.fit(
+            stats.CensoredData(x[sides == 0], left=x[sides < 0], right=x[sides > 0])
+        )
+        return centre + scale * mean, scale * sd
 
 
 class Poisson(Family):
@@ -213,7 +226,7 @@ class Poisson(Family):
         log_probability = peak + np.log(sums[0] * sd) + LOG_2PI / 2
         return Updated(log_probability, mode + sd * first, sd**2 * (second - first**2))
 
-    def directions(self, y: Array) -> Array:
+    def sides(self, y: Array) -> Array:
         return -1.0 * (y == 0)
 
     def working_outcome(self, y: Array, offset: Array) -> Array:
@@ -226,6 +239,11 @@ def family_of(response: Response) -> Family:
     if response.family == "tobit":
         return Tobit(*response.limits)
     return {"probit": Probit, "logit": Logit, "poisson": Poisson}[response.family]()
+
+
+def _share_of_ones(y: Array) -> float:
+    """The known outcomes of a table to predict can all be alike, so this is kept from 0 and 1."""
+    return float(np.nanmean(y)) if np.nanstd(y) else 0.5
 
 
 def _log_density(x: Array, variance: Array | float) -> Array:

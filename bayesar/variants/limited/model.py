@@ -1,7 +1,7 @@
 """SAR and SEM for binary, censored and count outcomes, as a PyMC model.
 
-    z = rho W z + X beta + e,   or   z = X beta + u with u = lam W u + e,   e ~ Normal(0, sigma^2
-    I).
+    z = rho W z + X beta + e                 in SAR,
+    z = X beta + u,  u = lam W u + e         in SEM, with e ~ Normal(0, sigma^2 I) in both.
 
 `families` says how y depends on z. See LeSage and Pace, "Introduction to Spatial Econometrics",
 chapter 10. In probit and tobit y is a function of z, so its log-probability is zero or minus
@@ -51,7 +51,8 @@ def limited_model(problem: Problem, near: Approximation, parts: ModelParts) -> p
         elif isinstance(family, Logit):
             pm.Bernoulli("y", logit_p=z, observed=y, dims=axis)
         elif isinstance(family, Poisson):
-            pm.Poisson("y", pt.exp(z + own.offset[seen]), observed=y, dims=axis)
+            # The cap is beyond any count, and lets NumPy draw from a wide prior.
+            pm.Poisson("y", pt.exp(pt.minimum(z + own.offset[seen], 43)), observed=y, dims=axis)
         elif isinstance(family, Tobit):
             _equal_to("y", pt.clip(z, family.lower, family.upper), observed=y, dims=axis)
     return model

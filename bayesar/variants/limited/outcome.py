@@ -17,6 +17,7 @@ from bayesar.draws import Draws, count_of, in_blocks, thinned
 from bayesar.linalg import Array
 from bayesar.linalg.fill import require_memory
 from bayesar.variants.limited.equation import Observations
+from bayesar.variants.limited.families import Poisson
 from bayesar.variants.limited.latents import Latents
 from bayesar.variants.limited.marginals import Marginals
 
@@ -27,6 +28,8 @@ class LatentSummary:
     draws: Array
     #: The posterior mean of each unit's expected outcome given the other units' z.
     fitted: Array
+    #: Whether a few draws make those means much larger than they are at a typical draw.
+    is_dominated: bool
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,16 @@ class LimitedOutcome(OutcomeDistribution):
         few, rng = thinned(self.draws, affordable_draws(self)), np.random.default_rng(0)
         size = 24 * self.problem.n * count_of(few)
         require_memory(size, f"The latent values of {self.problem.n:,} units", "Use fewer draws.")
-        kept, fitted = [], np.zeros(self.problem.n)
+        kept, totals, fitted = [], [], np.zeros(self.problem.n)
         for v in in_blocks(few, self.problem.n, "Drawing the latent values"):
             z, mean, variance = self.given_the_others(v, rng)
-            fitted += self.observations.family.expected(mean, variance).sum(axis=1)
+            expected = self.observations.family.expected(mean, variance)
+            fitted += expected.sum(axis=1)
+            totals += expected.sum(axis=0).tolist()
             kept.append(z)
-        return LatentSummary(np.hstack(kept), fitted / count_of(few))
+        are_counts = isinstance(self.observations.family, Poisson)
+        is_dominated = are_counts and not np.mean(totals) < 1.25 * np.median(totals)
+        return LatentSummary(np.hstack(kept), fitted / count_of(few), bool(is_dominated))
 
     def approximate_fit(self) -> Array:
         """Return `summary.fitted` for a single draw, by expectation propagation."""

@@ -1,7 +1,7 @@
 """The Gibbs sampler of one posterior: where its chains start, and what is reported of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -127,6 +127,10 @@ class GibbsSampler:
             f"After {cycles:,} such cycles of warm-up, it kept "
             f"{f'one in {thin}' if thin > 1 else 'each'}."
         )
+        if error := self.target.prior.error(self.prior, draws.reshape(-1, draws.shape[-1])):
+            note += (
+                f" It interpolated the priors, which moves the result by at most {error:.1g} SD."
+            )
         stats = {"diverging": np.zeros(draws.shape[:2], bool)}
         return Chains(self.as_parameters(draws), stats, "gibbs", [_START, note])
 
@@ -136,10 +140,6 @@ class GibbsSampler:
         for message in warnings:
             warn(message)
         accuracy = Accuracy.of([self.curves[name]], [WeightedPoints.of(values[name])])
-        if chains.sampler == "gibbs":
-            thetas = self.prior.centre(chains.parameters.reshape(-1, len(values)))
-            error = self.target.prior.error(self.prior, thetas)
-            accuracy = replace(accuracy, shift=accuracy.shift + error)
         return Samples(values, chains.stats, chains.sampler, accuracy, [*chains.notes, *warnings])
 
 

@@ -64,6 +64,7 @@ class Cycle:
             as_arrays(near.observations),
         )
         radius = network.radius if network.W.min() >= 0 else Network.of(abs(network.W)).radius
+        # These are rough nanoseconds for a unit, a link, and a slice update of the parameters.
         seconds = 1e-9 * (n * (60 + 4 * p) + 4 * links + 500 * (p + 4) * len(target.directions))
         frequency = 0.0
         if outcomes is not None:

@@ -15,15 +15,15 @@ _ROWS_AT_ONCE = 500
 _ZERO = 1e-7
 
 
-def separating_combination(X: Array, directions: Array) -> Array | None:
-    """Return the combination's weights, or None. `directions` is from `Family.directions`."""
-    if not X.size or not directions.any():
+def separating_combination(X: Array, sides: Array) -> Array | None:
+    """Return the combination's weights, or None. `sides` is from `Family.sides`."""
+    if not X.size or not sides.any():
         return None
     # Orthonormal columns keep the tolerances meaningful, whatever the covariates' units.
     to_basis = np.linalg.pinv(r_factor([X / (scales := np.linalg.norm(X, axis=0) + 1e-300)]))
     basis = X / scales @ to_basis * np.sqrt(len(X))
-    rows = np.vstack([basis * np.where(directions < 0, -1, 1)[:, None], -basis[directions == 0]])
-    gain = directions @ basis
+    rows = np.vstack([basis * np.where(sides < 0, -1, 1)[:, None], -basis[sides == 0]])
+    gain = sides @ basis
     used = np.arange(0, len(rows), max(len(rows) // _ROWS_AT_ONCE, 1))
     while True:
         found = optimize.linprog(-gain, -rows[used], np.zeros(len(used)), bounds=(-1, 1))
@@ -37,14 +37,14 @@ def separating_combination(X: Array, directions: Array) -> Array | None:
         used = np.append(used, worst[margins[worst] < 0])
 
 
-def separating_columns(X: Array, directions: Array) -> list[int]:
+def separating_columns(X: Array, sides: Array) -> list[int]:
     """Return a set of columns that separates the outcomes, with none to spare. It may be empty."""
-    if (weights := separating_combination(X, directions)) is None:
+    if (weights := separating_combination(X, sides)) is None:
         return []
     sizes = np.abs(weights) * np.linalg.norm(X, axis=0)
     columns = [j for j in np.argsort(sizes).tolist() if sizes[j] > 1e-9 * sizes.max()]
     for j in columns.copy():
         others = [k for k in columns if k != j]
-        if separating_combination(X[:, others], directions) is not None:
+        if separating_combination(X[:, others], sides) is not None:
             columns = others
     return sorted(columns)

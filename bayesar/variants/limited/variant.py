@@ -9,13 +9,14 @@ import numpy as np
 
 from bayesar.analysis.checkpoint import fingerprint
 from bayesar.draws import Draws
-from bayesar.errors import InputError, listing
+from bayesar.errors import InputError, listing, warn
 from bayesar.estimation.problem import Fit, Problem
 from bayesar.inputs.prepare import Inputs
 from bayesar.inputs.response import Response
 from bayesar.inputs.variables import Change
 from bayesar.linalg import Array
-from bayesar.linalg.logdet import LogDetEngine
+from bayesar.linalg.logdet import LogDetEngine, WeightedPoints
+from bayesar.linalg.solve import Resolvent
 from bayesar.priors.defaults import regression_prior
 from bayesar.priors.families import FLAT
 from bayesar.priors.joint import JointPrior
@@ -30,6 +31,7 @@ from bayesar.variants.limited.families import Poisson, Tobit, family_of
 from bayesar.variants.limited.impacts import OutcomeImpacts
 from bayesar.variants.limited.outcome import LatentSummary, LimitedOutcome
 from bayesar.variants.limited.sampler import GibbsSampler
+from bayesar.variants.limited.search import Maximum
 from bayesar.variants.limited.separation import separating_columns
 
 if TYPE_CHECKING:
@@ -75,7 +77,9 @@ class Limited(Variant):
     def prior(self) -> JointPrior:
         family, problem, given = self.observations.family, self.problem, self.user_priors
         if isinstance(family, Tobit):
-            return super().prior
+            # Censoring hides most of the spread of z, so the scale is not that of the outcome.
+            mean, sd = family.normal_fit(self.inputs.y)
+            return regression_prior(given, problem, self.inputs, mean + sd * _UNIT_SCALE)
         if isinstance(family, Poisson):
             if "sigma" in given and not given["sigma"].quantiles().size:
                 raise InputError(
@@ -86,39 +90,37 @@ class Limited(Variant):
         even = replace(problem, y=np.zeros(problem.n))  # The prior is centred on even chances.
         return regression_prior(given, even, self.inputs, _UNIT_SCALE).with_others()
 
-    def _separation_by(self, columns: list[int]) -> str | None:
-        """Say which of these columns of X separate the outcomes, if any do."""
-        own, key = self.observations, f"separation by {columns}"
-        if key not in self.problem.memo:
-            X, directions = (
-                self.problem.X[own.seen][:, columns],
-                own.family.directions(own.y[own.seen]),
-            )
-            self.problem.memo[key] = separating_columns(X, directions)
-        found = [columns[j] for j in self.problem.memo[key] if columns[j] != self.problem.intercept]
+    def _separation_by(self, columns: list[int], rho: float = 0.0) -> str | None:
+        """Say which of these columns of (I - rho W)^-1 X separate the outcomes, if any do."""
+        own, problem, key = self.observations, self.problem, f"separation by {columns} at {rho}"
+        if key not in problem.memo:
+            X = problem.X[:, columns]
+            X = Resolvent(problem.engine.network, rho).solve(X) if rho and columns else X
+            problem.memo[key] = separating_columns(X[own.seen], own.family.sides(own.y[own.seen]))
+        found = [self.inputs.labels[columns[j]] for j in problem.memo[key]]
+        if not found:
+            return None
+        terms = listing([label for label in found if label != "beta[Intercept]"] or found)
         return (
-            f"There is complete or quasi-complete separation by "
-            f"{listing(self.inputs.labels[j] for j in found)}: on one side of a boundary in those "
-            "terms, all the units have the same outcome."
-            if found
-            else None
+            f"There is complete or quasi-complete separation by {terms}"
+            f"{f', with their spillovers at rho = {rho:.2f}' if rho else ''}: on one side of a "
+            "boundary in those terms, all the units have the same outcome."
         )
 
-    @property
-    def separation(self) -> str | None:
-        return self._separation_by(list(range(self.problem.p)))
-
-    @property
-    def posterior_warnings(self) -> list[str]:
-        advice = (
-            "Larger coefficients then always fit better, so only the prior keeps them finite, and "
-            "their size in a posterior depends on it. Try others with prior_study, or merge terms."
-        )
-        return [f"{self.separation} {advice}"] if self.separation else []
+    def _separation_near(self, mode: Maximum, columns: list[int]) -> str | None:
+        """Look at the values of rho near the mode too, if the covariates all but fix a binary y."""
+        signal = np.std(mode.approximation.equation.X @ mode.theta[:-2])
+        if self.observations.family.has_sigma or "rho" not in self.problem.engines or signal < 2:
+            return None
+        bounds = self.problem.engine.domain.inner(0.99)
+        near = WeightedPoints.around(mode.theta[-2], np.sqrt(mode.covariance[-2, -2]), bounds)
+        values = near.points[np.argsort(-near.weights)[:17]]
+        return next(filter(None, (self._separation_by(columns, rho) for rho in values)), None)
 
     @property
     def estimator_data(self) -> LimitedData:
-        return LimitedData(self.problem, self.inputs.labels, self.observations, self.separation)
+        separation = self._separation_by(list(range(self.problem.p)))
+        return LimitedData(self.problem, self.inputs.labels, self.observations, separation)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -126,13 +128,25 @@ class Limited(Variant):
 
     @cached_property
     def sampler(self) -> GibbsSampler:
+        sampler = GibbsSampler(self.problem, self.observations, self.prior)
+
+        def separation_by(columns: list[int]) -> str | None:
+            return self._separation_by(columns) or self._separation_near(sampler.mode, columns)
+
+        if not (separation := separation_by(list(range(self.problem.p)))):
+            return sampler
         flat = [j for j, own in enumerate(self.prior.coefficients) if own.prior == FLAT]
-        if separation := self.separation and self._separation_by(flat):
+        if by_flat := separation_by(flat):
             raise InputError(
-                f"{separation} Under flat priors there is then no proper posterior. Give those "
+                f"{by_flat} Under flat priors there is then no proper posterior. Give those "
                 "coefficients proper priors, as the defaults are."
             )
-        return GibbsSampler(self.problem, self.observations, self.prior, self.posterior_warnings)
+        warning = (
+            f"{separation} Larger coefficients then always fit better, so only the prior keeps "
+            "them finite, and their size in a posterior depends on it. Try others with "
+            "prior_study, or merge terms."
+        )
+        return replace(sampler, warnings=[warning])
 
     def sample(self, request: Request) -> Samples:
         # Only the PyMC model has the density of z with its gradient, which NUTS needs.
@@ -168,7 +182,13 @@ class Limited(Variant):
         return self.problem.memo["latent summary"][1]
 
     def mean_errors(self, draws: Draws) -> Array:
-        return self.observations.y - self._summary(draws).fitted
+        if (summary := self._summary(draws)).is_dominated:
+            warn(
+                "A few draws give enormous expected counts, as when there are very few events. So "
+                "the fitted values and the residuals change with the seed. Use latent(), or a "
+                "narrower prior on sigma."
+            )
+        return self.observations.y - summary.fitted
 
     def latent(self, draws: Draws) -> tuple[list[str], Array, Array, list[str]]:
         z = self._summary(draws).draws

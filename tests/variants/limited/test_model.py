@@ -65,9 +65,13 @@ def test_the_density_its_transform_and_its_draws(family, cls):
     assert mapped(x)[2] == pytest.approx(x)
     assert np.isfinite(plain_logp(model, ["y"])(point | {"z": mapped(x)[0]}))
 
-    latent, y = pm.draw([model["z"], model["y"]], 20, random_seed=1, mode="FAST_COMPILE")
+    latent, y = pm.draw([model["z"], model["y"]], 200, random_seed=1, mode="FAST_COMPILE")
     assert np.ptp(y) > 0
-    assert family in ("logit", "poisson") or probability(family, y, np.delete(latent, 3, 1)).all()
+    shifted = np.delete(latent + data.offset.to_numpy() * (family == "poisson"), 3, 1)
+    far = np.abs(shifted) > 8  # The prior is wide, and there even a random outcome follows z.
+    assert far.any()
+    assert np.mean((y > 0)[far] == (shifted > 0)[far]) > 0.99
+    assert family in ("logit", "poisson") or probability(family, y, shifted).all()
 
 
 @pytest.mark.filterwarnings("ignore:The rows of W have different sums")

@@ -1,5 +1,7 @@
 """The Gibbs sampler and what follows from it, against importance sampling on seven units."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,7 +77,10 @@ def test_parameters_latents_prediction_and_loo(family, cls):
     post, draws, z, parts = both_ways(family, cls)
     assert_agrees(post.summary().loc[draws.columns], draws.to_numpy(), parts)
     assert_agrees(post.latent(), z, parts)
-    assert post.accuracy.shift < 1e-3
+    assert (
+        float(re.search(r"priors, which moves the result by at most (\S+)", str(post.summary()))[1])
+        < 1e-3
+    )
 
     weights, last = parts.prod(axis=1), z[:, -1]
     if family == "poisson":  # So few counts leave a new one's mean with a very heavy tail.
@@ -144,7 +149,7 @@ def test_counts_with_no_extra_variation_have_a_posterior_and_no_estimate():
 def test_islands_with_a_far_offset_get_the_warning_on_row_sums():
     weights = weights_of_kind("row-standardised", 14)
     data = limited_data(weights, "poisson").eval("offset = offset + 12")
-    with pytest.warns(bs.BayesarWarning, match="row_sums=True"):
+    with pytest.warns(bs.BayesarWarning, match="units of the exposure.*row_sums=True"):
         limited_model(data, weights, "poisson")
     rho = limited_model(data, weights, "poisson", row_sums=True).estimate().summary().loc["rho"]
     assert abs(rho.estimate - 0.5) < 3 * rho.se
@@ -159,3 +164,16 @@ def test_a_sampler_for_other_families_is_refused(family, sampler):
         bs.SAR("y ~ x", limited_data(weights, "probit"), weights, family=family).sample(
             sampler=sampler
         )
+
+
+def test_heavy_censoring_does_not_narrow_the_default_priors():
+    weights = standardise(bs.simulate.networks.lattice(20).toarray())
+    x, errors = np.random.default_rng(0).normal(size=(2, 400))
+    z = np.linalg.solve(np.eye(400) - 0.4 * weights, x + errors)
+    data = {"y": np.maximum(z - np.quantile(z, 0.93), 0), "x": x}
+    wide = {"beta": "Normal(0, 20)", "beta[Intercept]": "Normal(0, 20)", "sigma": "HalfNormal(20)"}
+    default, other = (
+        bs.SAR("y ~ x", data, weights, family="tobit", priors=own).sample(seed=1).summary()
+        for own in (None, wide)
+    )
+    assert np.all(np.abs(default["mean"] - other["mean"]) < 0.3 * other.sd)

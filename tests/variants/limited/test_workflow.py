@@ -86,7 +86,12 @@ def test_the_report_the_maps_and_the_study(tmp_path):
     _, post = fitted("probit")
     post.report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")
-    for words in ("is &#x27;open&#x27;", "probability of a 1", "latent errors", "only the prior"):
+    for words in (
+        "is &#x27;open&#x27;",
+        "probability of a 1",
+        "errors of the latent z",
+        "only the prior",
+    ):
         assert words in page
     drawn = post.plot("latent", labels="z").axes[0].collections[0].get_array()
     assert np.corrcoef(drawn, post.latent()["mean"])[0, 1] > 0.95
@@ -125,3 +130,33 @@ def test_the_command(family, flags, tmp_path):
     assert found["params"] == pytest.approx(post.summary()["mean"].to_dict(), abs=0.05)
     assert found["sampler"] == "gibbs"
     assert "--censor is for --family tobit" in refusal("estimate", *words, "--censor", ",3")
+
+
+def test_prediction_from_one_known_outcome_and_the_table_says_what_is_one():
+    data, post = fitted("probit")
+    one = data.y.eq("open").idxmax()
+    estimate = post.model.estimate()
+    given = estimate.predict(data.assign(y=data.y.where(data.index == one)), W)["mean"]
+    gains = given - estimate.predict()["mean"].drop(one)
+    assert gains[np.flatnonzero(W[one])].mean() > 0.02
+    assert "probit, 1 = open" in str(bs.table({"fit": estimate}))
+
+
+def test_predicting_an_island_far_from_zero_warns():
+    data = limited_data(W, "poisson").eval("offset = offset + 7")
+    links = 1.0 * (W > 0)
+    links[0] = links[:, 0] = 0
+    with pytest.warns(bs.BayesarWarning, match="as an island's are"):
+        limited_model(data, W, "poisson").estimate().predict(
+            data.drop(columns="y"), standardise(links)
+        )
+
+
+@pytest.mark.once
+def test_means_that_a_few_draws_dominate_get_a_warning():
+    data = limited_data(W, "poisson").assign(y=np.isin(np.arange(100), [11, 57]) * 1.0)
+    model = limited_model(data, W, "poisson")
+    with pytest.warns(bs.BayesarWarning, match="fitted values and the residuals change"):
+        _ = model.sample(seed=1).fittedvalues
+    with pytest.warns(bs.BayesarWarning, match="enormous impacts"):
+        model.prior_study({"default": None})
