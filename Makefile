@@ -28,8 +28,9 @@ docs: $(VENV)/.docs
 examples: $(VENV)/.package
 	MPLBACKEND=agg $(VENV)/bin/python -m docs.tools.examples $(PAGES)
 
+# Run the given NOTEBOOKS, or all, and store their outputs in them.
 notebooks: $(VENV)/.test
-	$(VENV)/bin/jupyter-execute --inplace --timeout=900 notebooks/*.ipynb
+	$(VENV)/bin/python -m docs.tools.notebooks $(NOTEBOOKS)
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
