@@ -37,8 +37,11 @@ def _unreliable(sampled: SampledModel, subject: str) -> int:
     if (high := np.flatnonzero(loo.pareto_k > loo.good_k)).size:
         high = high[np.argsort(-loo.pareto_k[high])]
         in_panel = isinstance(units, pd.MultiIndex)
-        cause = "They sway the fit, so look at them." + " family='t' may suit." * (not in_panel)
-        if sampled.variant.inputs.response:
+        inputs, kinds = sampled.variant.inputs, getattr(sampled.model, "variants", {})
+        is_plain = type(sampled.variant) is kinds.get("normal")
+        cause = "They sway the fit, so look at them."
+        cause += " family='t' may suit." * (is_plain and "t" in kinds)
+        if inputs.response:
             cause = (
                 "Either they sway the fit, or the dependence is so strong that their neighbours' z "
                 "all but fix their own. LOO is then too favourable."

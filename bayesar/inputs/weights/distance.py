@@ -50,8 +50,8 @@ def nearest_neighbours(points: Array, k: int) -> tuple[sparse.csr_array, list[st
         )
     if with_ties := occupants[share < 1].sum():
         notes.append(
-            f"For {with_ties:,} units, several neighbours tie for the last of the {k} places, and "
-            "share its weight equally."
+            f"For {with_ties:,} of the units, several neighbours tie for the last of the {k} "
+            "places, and share its weight equally."
         )
     return W, notes
 
