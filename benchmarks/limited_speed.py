@@ -142,7 +142,7 @@ def main():
     parser.add_argument("--out")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bs.BayesarWarning)
-    unit = np.median([import_time() for _ in range(3)])
+    unit = min(import_time() for _ in range(4))
     first = with_empty_cache("katrina", arguments.reference, "y1")
     katrina(arguments.reference, "y1")[0].sample(10, progressbar=False)
     reference = [against_the_reference(arguments.reference, k) for k in ("y1", "y2", "y3")]
@@ -177,8 +177,8 @@ def main():
         "Every fit has the default priors, and four chains of 1,000 draws unless it says "
         "otherwise. ESS is the least effective sample size, in the bulk or the tails, of any "
         "parameter. A time runs from the start of a new process, with an empty compile cache, to "
-        f"the summary. I is the time to import PyMC ({unit:.1f} s), and F that of one sparse LU "
-        "factorisation of the "
+        f"the summary. I is the least of four times to import PyMC ({unit:.1f} s), and F the time "
+        "of one sparse LU factorisation of the "
         f'large lattice ({F:.2f} s). "ep, SDs away" is the largest distance of the point estimate '
         "from the posterior mean.",
         "## Probit on the Katrina data",

@@ -21,7 +21,7 @@ from bayesar.variants.limited.sweep import Links, Outcomes, inner
 #: The update is not tried where the solves would be slow: beyond this share of rho's stable bound.
 FURTHEST = 0.985
 #: The relative errors of the solves: for z, and for its derivatives, which only shape the proposal.
-EXACT, ROUGH = 1e-10, 0.03
+EXACT, ROUGH = 1e-9, 0.03
 
 
 class Interweaving(NamedTuple):
@@ -29,6 +29,8 @@ class Interweaving(NamedTuple):
     frequency: float
     #: The spectral radius of |W|, which sets how quickly the solves converge.
     radius: float
+    #: Whether W is similar to a symmetric matrix.
+    is_symmetric: bool
     #: Precisions that stand for the priors in the proposal.
     precisions: Array
     #: How many elements of theta are parameters.
@@ -36,7 +38,17 @@ class Interweaving(NamedTuple):
 
 
 @inner
-def _gauss_seidel(V: Array, B: Array, rho: float, W: Links) -> float:
+def relaxation(reach: float, is_symmetric: bool) -> tuple[float, float]:
+    """Return the factor on Gauss-Seidel's steps, and the share of an error that a pass leaves.
+
+    `reach` is |rho| times the spectral radius. Over-relaxation is safe only for a symmetric matrix.
+    """
+    factor = 2 / (1 + math.sqrt(1 - reach**2)) if is_symmetric else 1.0
+    return factor, max((factor - 1) ** 0.75 if is_symmetric else reach**2, 1e-3)
+
+
+@inner
+def _gauss_seidel(V: Array, B: Array, rho: float, W: Links, factor: float) -> float:
     """Move V towards the solution of (I - rho W) V = B, and return the largest change."""
     largest = 0.0
     for i in range(len(V)):
@@ -44,9 +56,9 @@ def _gauss_seidel(V: Array, B: Array, rho: float, W: Links) -> float:
             total = 0.0
             for k in range(W.starts[i], W.starts[i + 1]):
                 total += W.weights[k] * V[W.units[k], j]
-            total = B[i, j] + rho * total
-            largest = max(largest, abs(total - V[i, j]))
-            V[i, j] = total
+            change = factor * (B[i, j] + rho * total - V[i, j])
+            largest = max(largest, abs(change))
+            V[i, j] += change
     return largest
 
 
@@ -73,8 +85,9 @@ def _scoring(
             lag[i] -= lagged_X[i, j] * theta[j]
         for j in range(p, size):
             slopes[i, j] = forces[i, j] = lag[i] if j == p else noise[i]
-    for _ in range(math.ceil(math.log(ROUGH) / math.log(max(plan.radius * abs(rho), 0.01)) / 2)):
-        _gauss_seidel(slopes, forces, rho, target.outgoing)
+    factor, rate = relaxation(plan.radius * abs(rho), plan.is_symmetric)
+    for _ in range(math.ceil(math.log(ROUGH) / math.log(rate))):
+        _gauss_seidel(slopes, forces, rho, target.outgoing, factor)
 
     value = log_prior(theta, target.prior, gradient)
     for j in range(size):
@@ -140,8 +153,9 @@ def interweave(
         for j in range(p):
             forces[i, 0] += (X[i, j] - rho * lagged_X[i, j]) * proposed[j]
         largest = max(largest, abs(z[i]))
+    factor = relaxation(plan.radius * abs(rho), plan.is_symmetric)[0]
     for _ in range(10_000):
-        if not _gauss_seidel(moved, forces, rho, target.outgoing) > EXACT * largest:
+        if not _gauss_seidel(moved, forces, rho, target.outgoing, factor) > EXACT * largest:
             break
     new = z.copy()
     for i in range(n):

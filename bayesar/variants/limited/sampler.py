@@ -13,7 +13,6 @@ from bayesar.linalg import Array
 from bayesar.linalg.accuracy import Accuracy
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.linalg.logdet import WeightedPoints
-from bayesar.linalg.parallel import cores
 from bayesar.priors.joint import JointPrior
 from bayesar.sampling.request import Request
 from bayesar.sampling.samples import Chains, Samples, boundary_warnings
@@ -115,9 +114,8 @@ class GibbsSampler:
                 "'gibbs', which is the default, or 'pymc'."
             )
         streams = np.random.default_rng(request.rng.integers(2**63)).spawn(request.chains)
-        states, threads = list(map(self.first_state, streams)), request.cores or cores()
-        cycles, thin = self.cycle.warm_up(states, request.tune, threads, self.as_parameters)
-        draws = self.cycle.run(states, request.draws, thin, threads, "Sampling")
+        states = list(map(self.first_state, streams))
+        draws, cycles, thin = self.cycle.sample(states, request, self.as_parameters)
         if not np.isfinite(draws).all():
             raise InputError(
                 "The chains ran off to infinity. Give every coefficient a proper prior."
