@@ -12,6 +12,7 @@ from bayesar.linalg.parallel import with_progress
 from bayesar.linalg.qr import least_squares
 from bayesar.variants.limited.equation import Equation, Observations
 from bayesar.variants.limited.expectation_propagation import Approximation
+from bayesar.variants.limited.families import Poisson
 
 #: The spread of rho is taken to be this much wider when the log-determinant is made accurate.
 _WIDER = 1.5
@@ -127,8 +128,8 @@ def _is_at_a_bound(current: Approximation, penalty: Penalty) -> bool:
 
 
 def has_no_sigma(current: Approximation) -> bool:
-    """Whether sigma is so small that the outcomes cannot tell it from zero."""
-    if current.observations.family.limits(current.observations.y) is not None:
+    """Whether sigma is so small that counts cannot tell it from zero."""
+    if not isinstance(current.observations.family, Poisson):
         return False
     variances = current.cavity[1]
     return bool(np.sum((variances * current.precisions) ** 2) < 1e-3)

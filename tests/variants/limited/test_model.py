@@ -85,6 +85,8 @@ def test_a_script_has_the_same_posterior(family):
     more = [data.offset.to_numpy()] * (family == "poisson")
     build = runpy.run_path(ROOT / f"models/sar_{family}.py")[f"sar_{family}"]
     script = build(data.y.to_numpy(), data[["x"]].to_numpy(), model.W, *more)
+    start = script.compile_logp(mode="FAST_COMPILE")(script.initial_point())
+    assert np.isfinite(start)
     script.rvs_to_initial_values = dict.fromkeys(script.free_RVs)  # PyMC cannot copy them.
     ours, theirs, gaps = plain_logp(model.pymc_model), plain_logp(script), []
     for rho, level, slope, sigma in [(0.4, 0.2, 0.5, 0.8), (-0.3, 2.0, -1.5, 1.3)]:
