@@ -182,6 +182,8 @@ class Model:
             raise InputError(
                 f"family={family!r} is for SAR and SEM, and not {type(self).__name__}."
             )
+        if family == "binomial":
+            raise InputError("For a binary outcome, family is 'probit' or 'logit', in SAR or SEM.")
         if family not in self.variants:
             raise unknown(f"{type(self).__name__} family", family, self.variants)
         integrates = isinstance(missing, str) and missing == "integrate"

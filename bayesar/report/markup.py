@@ -19,6 +19,8 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "`": r"\textasciigrave{}",
     "\N{MULTIPLICATION SIGN}": r"$\times$",
 }
+_SYMBOLS = {name: rf"$\{name}$" for name in ("rho", "psi", "eta", "nu", "sigma")}
+_SYMBOLS |= {"lam": r"$\lambda$", "sigma2": r"$\sigma^2$"}
 #: An underscore within a word, and a bracket that opens no link, mean nothing in Markdown.
 _MARKDOWN = re.compile(
     r"[\\`*|~$^@]|(?<![^\W_])_|_(?![^\W_])|\[(?=\^|.*\][(\[:{])|(?<=[\w/]):(?=/)"
@@ -57,7 +59,7 @@ class TextTable:
 
         def line(row: Sequence[str]) -> str:
             numbers = (re.sub(r"(?<!\w)-(?=\d)|(?<=\de)-", "$-$", latex_text(c)) for c in row[1:])
-            return " & ".join([latex_text(row[0]), *numbers]) + r" \\"
+            return " & ".join([_SYMBOLS.get(row[0]) or latex_text(row[0]), *numbers]) + r" \\"
 
         lines = [rf"\begin{{tabular}}{{l{'c' * (len(self.header) - 1)}}}", r"\hline"]
         lines += [" & ".join(map(latex_text, self.header)) + r" \\", r"\hline"]

@@ -30,18 +30,27 @@ _ERROR_WORTH_A_WARNING = 0.3
 _WIDTH_FACTORS = (0.3, 3, 0.1, 10, 0.05, 0.03, 0.02, 0.01)
 #: A log Bayes factor that changes by less than this was only a tie to begin with.
 _LEAST_CHANGE = 1.0
+#: The fall in a log-probability, when its unit is left out, below which its k does not matter.
+_LEAST_INFLUENCE = 0.01
 
 
 def _unreliable(sampled: SampledModel, subject: str) -> int:
     loo, units = sampled.loo, sampled.units
-    if (high := np.flatnonzero(loo.pareto_k > loo.good_k)).size:
+    is_high = loo.pareto_k > loo.good_k
+    if sampled.variant.inputs.response:
+        # An outcome that is all but certain at every draw has equal weights, whatever their k.
+        is_high &= loo.fitted - loo.left_out > _LEAST_INFLUENCE
+    if (high := np.flatnonzero(is_high)).size:
         high = high[np.argsort(-loo.pareto_k[high])]
         in_panel = isinstance(units, pd.MultiIndex)
         inputs, kinds = sampled.variant.inputs, getattr(sampled.model, "variants", {})
         is_plain = type(sampled.variant) is kinds.get("normal")
         cause = "They sway the fit, so look at them."
         cause += " family='t' may suit." * (is_plain and "t" in kinds)
-        if inputs.response:
+        engines, draws = sampled.variant.problem.engines.items(), sampled.draws
+        if inputs.response and any(
+            abs(draws[k].mean()) * e.network.radius > 0.6 for k, e in engines
+        ):
             cause = (
                 "Either they sway the fit, or the dependence is so strong that their neighbours' z "
                 "all but fix their own. LOO is then too favourable."
@@ -49,7 +58,7 @@ def _unreliable(sampled: SampledModel, subject: str) -> int:
         warn(
             f"LOO is unreliable for {len(high):,} of the {len(units):,} "
             f"{'rows' if in_panel else 'units'} of {subject} ({listing(units[high])}): their "
-            f"Pareto k is over {loo.good_k:.2f}, and up to {loo.pareto_k.max():.2f}. {cause}"
+            f"Pareto k is over {loo.good_k:.2f}, and up to {loo.pareto_k[high[0]]:.2f}. {cause}"
         )
     return len(high)
 

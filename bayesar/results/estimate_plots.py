@@ -10,7 +10,7 @@ from bayesar.report import intervals
 from bayesar.results.estimated import EstimatedModel
 from bayesar.results.maps import map_fit, map_spillover
 from bayesar.results.residuals import residuals_to_plot
-from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran, plot_quantiles
+from bayesar.results.shared_plots import PlotRequest, plot_moran, plot_quantiles, what_impacts_move
 
 _KINDS = ("estimates", "impacts", "moran", "qq", "map", "spillover")
 
@@ -28,7 +28,9 @@ def plot_estimate(estimate: Any, estimated: EstimatedModel, kind: str, request: 
     if kind == "impacts":
         table = estimate.impacts().rename(columns={"estimate": "mean"})
         terms = request.chosen(variant.impact_terms, names.covariate, can_share_axes=True)
-        return intervals.plot_impacts(table.loc[terms], outcome_name(variant, names), names, ax)
+        return intervals.plot_impacts(
+            table.loc[terms], what_impacts_move(variant, names), names, ax
+        )
     if kind == "map":
         return map_fit(variant, errors, request)
     point = {label: np.array([value]) for label, value in estimate.params.items()}

@@ -7,7 +7,7 @@ from bayesar.analysis.checks import BY_VARIANCE
 from bayesar.errors import listing
 from bayesar.report.names import Names
 from bayesar.results.sampled import SampledModel
-from bayesar.results.shared_plots import outcome_name
+from bayesar.results.shared_plots import what_impacts_move
 
 _MOST_TERMS = 8
 _DEPENDENCE = {
@@ -72,8 +72,8 @@ def on_impacts(sampled: SampledModel, impacts: pd.DataFrame, names: Names) -> tu
     if others := [names.covariate(term) for term in totals.index[~clearest]]:
         sentences.append(f"The section Impacts also has the less clear ones, of {listing(others)}.")
     meaning = (
-        f"A total impact is the mean change in {outcome_name(sampled.variant, names)} when a term "
-        "rises by one in every unit. Its direct part comes from a unit's own rise, and the "
+        f"A total impact is the mean change in {what_impacts_move(sampled.variant, names)} when a "
+        "term rises by one in every unit. Its direct part comes from a unit's own rise, and the "
         "spillover, or indirect part, from the rise in the other units."
     )
     return " ".join([meaning, *impacts.attrs["notes"][2:]]), sentences

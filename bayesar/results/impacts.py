@@ -14,7 +14,7 @@ from bayesar.linalg.logdet import WeightedPoints
 from bayesar.results.tables import critical_value, noted, spread, two_sided
 from bayesar.variants.base import Variant
 
-_BY_TERM = "Each is the mean change in the outcome for one more of that column of X."
+_BY_TERM = "Each is the mean change in the outcome when that term rises by one."
 _BY_VARIABLE = (
     "Each is the mean over the units of the outcome's slope in that variable. For a factor it is "
     "the change from its first level, and for a 0/1 variable the change from 0 to 1."

@@ -1,5 +1,6 @@
 """The maps of a posterior or an estimate, and the numbers that each shows."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,7 @@ from bayesar.draws import Draws
 from bayesar.errors import InputError, listing
 from bayesar.linalg import Array
 from bayesar.report.maps import Layer, Scale, plot_maps
-from bayesar.results.shared_plots import PlotRequest, outcome_name
+from bayesar.results.shared_plots import PlotRequest, outcome_name, what_impacts_move
 from bayesar.results.spillover import spillover
 from bayesar.variants.base import Variant
 
@@ -30,6 +31,8 @@ def map_fit(variant: Variant, residuals: Array, request: PlotRequest) -> Any:
     chosen = request.chosen(["residual", "outcome", "fitted"], str, ["residual", "outcome"])
     fitted = y - residuals
     shared = Scale.within_fences(np.concatenate([y, fitted]) if "fitted" in chosen else y)
+    if inputs.response and inputs.response.is_binary:
+        shared = replace(shared, low=0.0, high=1.0)
     layers = {
         "residual": Layer(
             _title(variant, request, "Residual"), residuals, Scale.about_zero(residuals)
@@ -69,7 +72,7 @@ def map_spillover(variant: Variant, draws: Draws, request: PlotRequest) -> Any:
     for term in request.chosen(terms, names.covariate, spreading):
         values = spillover(variant, draws, term, position)
         own = f"{values[position]:.3g}".replace("-", "\N{MINUS SIGN}")
-        title = f"Spillover of {names.covariate(term)} on {outcome_name(variant, names)}"
+        title = f"Spillover of {names.covariate(term)} on {what_impacts_move(variant, names)}"
         title = names.drawn(title + ", within the period" * ("psi" in draws), _TITLE_WIDTH)
         title += f"\n({own} at the source)"
         source = position, names.drawn(f"source of a rise by one: unit {request.unit}", 60)

@@ -17,7 +17,7 @@ from bayesar.results.impacts import posterior_impacts
 from bayesar.results.maps import map_fit, map_latent, map_spillover
 from bayesar.results.residuals import residuals_to_plot
 from bayesar.results.sampled import SampledModel
-from bayesar.results.shared_plots import PlotRequest, outcome_name, plot_moran, plot_quantiles
+from bayesar.results.shared_plots import PlotRequest, plot_moran, plot_quantiles, what_impacts_move
 
 _PRIOR_DRAWS = 50_000
 #: A model that lacks one of these says why.
@@ -93,7 +93,7 @@ def _impacts(sampled: SampledModel, request: PlotRequest) -> Any:
     variant, names = sampled.variant, request.names
     terms = request.chosen(variant.impact_terms, names.covariate, can_share_axes=True)
     table = posterior_impacts(sampled.model, variant, sampled.draws, 0.05).loc[terms]
-    return intervals.plot_impacts(table, outcome_name(variant, names), names, request.ax)
+    return intervals.plot_impacts(table, what_impacts_move(variant, names), names, request.ax)
 
 
 def _moran(sampled: SampledModel, request: PlotRequest) -> Any:

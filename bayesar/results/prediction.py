@@ -164,22 +164,25 @@ def checks(
 ) -> pd.DataFrame:
     level, rows, variant = tail(alpha), {}, sampled.variant
     outcome = variant.outcome(thinned(sampled.draws, draws))
+    # A few draws can make a latent outcome's statistics enormous.
+    centre: Any = np.median if variant.inputs.response else np.mean
     for name, (observed, replicated) in check(outcome, variant.inputs.weights["W"], rng).items():
         interval = np.quantile(replicated, [level, 1 - level])
         # Ties count half. They arise in statistics of a discrete outcome, like its share of zeros.
         p_value = np.mean(replicated > observed) + np.mean(replicated == observed) / 2
-        rows[name] = observed.mean(), replicated.mean(), *interval, p_value
+        rows[name] = centre(observed), centre(replicated), *interval, p_value
     table = pd.DataFrame(rows, ["observed", "replicated", "lower", "upper", "p_value"]).T
     of_variance = table.index.str.startswith(BY_VARIANCE)
     extreme = (table.p_value < _SURPRISING) | (table.p_value > 1 - _SURPRISING) & ~of_variance
     surprising = table.index[extreme]
     notes = [
         f"From {count_of(outcome.draws):,} replicates. p_value is the share of them above the "
-        "observed value, so one near 0 or 1 shows a misfit.",
+        "observed value, so one within 0.01 of 0 or 1 shows a misfit.",
         f"The model does not reproduce: {'; '.join(surprising)}."
         if len(surprising)
         else "The model reproduces all of these.",
     ]
+    notes += ["observed and replicated are medians over the draws."] * (centre is np.median)
     if (extreme & of_variance).any():
         cures = (
             "Try the outcome on another scale, such as its log." if variant.inputs.layout else CURES

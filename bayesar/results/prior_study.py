@@ -127,7 +127,7 @@ class PriorStudy:
             .drop("sigma2", errors="ignore")
         )
         known = list(fitted.parameter.unique())
-        names = Names.checked(rename, known)
+        names = Names.checked(rename, known, self.table.attrs.get("outcome", []))
         moves = moves[[names.label(label) is not None for label in moves.index]]
         usual = list(moves.index[moves.index.isin(moves.fillna(0).nlargest(6).index)])
         chosen = names.kept(picked(usual if labels is None else labels, known))
@@ -207,9 +207,10 @@ def prior_study(
         executor,
         kept,
     )
-    return PriorStudy(
-        _table(model, {name: results[keys[name]] for name in priors}, baseline), baseline
-    )
+    table = _table(model, {name: results[keys[name]] for name in priors}, baseline)
+    # A dict of names for the other figures may rename the outcome, and this one accepts that too.
+    table.attrs["outcome"] = [variant.inputs.reading.outcome]
+    return PriorStudy(table, baseline)
 
 
 def _exactly(spec: Any) -> Any:

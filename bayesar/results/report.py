@@ -39,7 +39,7 @@ _PICTURES = {
 }
 _FOR_A_LATENT_OUTCOME = {
     "moran": "One draw of the errors of the latent z, against their spatial lags. The table's "
-    "Moran's I is a mean over many such draws.",
+    "Moran's I is the median of many such draws.",
     "qq": "One draw of the errors of the latent z, against normal quantiles.",
 }
 _PANELS = {"map": ["outcome", "fitted", "residual"]}
@@ -75,6 +75,8 @@ def write_report(sampled: SampledModel, path: Any, methods: Any, rename: Any) ->
     def check() -> Part:
         draws = min(500, affordable_draws(sampled.outcome))
         table = checks(sampled, draws, 0.05, np.random.default_rng(0))
+        if variant.inputs.response:
+            return table
         table.attrs["notes"].append("Each statistic is computed at every draw, and then averaged.")
         return table.rename(columns={k: f"mean {k}" for k in ("observed", "replicated")})
 
@@ -197,9 +199,10 @@ def _estimates(sampled: SampledModel, methods: Any) -> tuple[list[Any], list[Par
 def _diagnostics(sampled: SampledModel) -> list[Part]:
     found, accuracy = sampled.samples.diagnostics, sampled.samples.accuracy
     ess = np.minimum(found["ess_bulk"], found["ess_tail"]).min()
+    diverged = ", no draw diverged," if sampled.samples.sampler in ("nuts", "pymc") else ","
     all_clear: Part = (
         f"The sampler shows no sign of trouble. The chains agree (R-hat is at most "
-        f"{found['r_hat'].max():.3f}), no draw diverged, and every parameter has the worth of at "
+        f"{found['r_hat'].max():.3f}){diverged} and every parameter has the worth of at "
         f"least {ess:,.0f} independent draws."
     )
     short = accuracy.shift > accuracy.tolerance

@@ -68,6 +68,14 @@ def outcome_name(variant: Variant, names: Names) -> str:
     return names.term(variant.inputs.reading.outcome) or "the outcome"
 
 
+def what_impacts_move(variant: Variant, names: Names) -> str:
+    name, response = outcome_name(variant, names), variant.inputs.response
+    if not (response and response.is_binary):
+        return name
+    one = response.labels[1] if response.labels else 1
+    return f"the probability of {name}" + ("" if one == 1 else f" = {one}")
+
+
 def plot_moran(variant: Variant, errors: Array, ax: Any) -> Any:
     z, W = (errors - errors.mean()) / errors.std(), variant.inputs.weights["W"]
     lag, moran = variant.problem.W @ z, float(morans_i(W, z))

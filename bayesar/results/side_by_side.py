@@ -153,6 +153,9 @@ def table(
         found = [_impacts(fit, alpha, "term" if impacts is True else impacts) for fit in fits]
         blocks.append(cells.rows(found, _all_rows(found), names))
     statistics = [_statistics(name, fit, bool(loo)) for name, fit in results.items()]
+    for own in statistics:
+        if own["Outcome"] in names.given:
+            own["Outcome"] = names.term(own["Outcome"]) or ""
     shown = [k for k in _STATISTICS if any(k in own for own in statistics) and names.row(k)]
     if len({own["Outcome"] for own in statistics}) == 1:
         shown = [k for k in shown if k != "Outcome"]

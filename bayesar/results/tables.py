@@ -12,6 +12,8 @@ from scipy import special
 from bayesar.errors import InputError, unknown
 from bayesar.linalg import Array
 
+_LEAST_WIDTH = 120
+
 
 class NotedFrame(pd.DataFrame):
     """Its notes are in `attrs["notes"]`. Whatever is derived from it is a plain DataFrame."""
@@ -20,7 +22,10 @@ class NotedFrame(pd.DataFrame):
         return noted(self.copy(), self.attrs.get("notes", []))
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), "", *self.attrs.get("notes", [])])
+        # In a narrow terminal pandas would leave out the middle columns, which hold the interval.
+        width = max(pd.get_option("display.width") or 0, _LEAST_WIDTH)
+        with pd.option_context("display.max_columns", None, "display.width", width):
+            return "\n".join([super().__repr__(), "", *self.attrs.get("notes", [])])
 
     def _repr_html_(self) -> str | None:
         return as_html(self)

@@ -160,3 +160,21 @@ def test_means_that_a_few_draws_dominate_get_a_warning():
         _ = model.sample(seed=1).fittedvalues
     with pytest.warns(bs.BayesarWarning, match="enormous impacts"):
         model.prior_study({"default": None})
+
+
+def test_loo_does_not_blame_outcomes_that_are_all_but_certain():
+    x = np.append(np.linspace(-1, 1, 90), np.full(10, 6))
+    data = {"y": x + np.random.default_rng(0).normal(size=100) > 0, "x": x}
+    loo = bs.SAR("y ~ x", data, W, family="probit").sample(seed=1).loo()
+    assert loo.pareto_k[90:].max() > 1
+    assert not loo.warning
+
+
+def test_one_dict_of_names_serves_tables_and_figures():
+    _, post = fitted("probit")
+    names, estimate = {"y": "trade", "x": "Size"}, post.model.estimate()
+    assert "Size" in str(bs.table({"fit": estimate}, labels=names))
+    caption = estimate.plot("impacts", rename=names).get_supxlabel()
+    assert "probability of trade = open" in caption.replace("\n", " ")
+    assert post.model.prior_study({"default": None}).plot(rename=names).axes
+    assert "lower" in repr(post.summary())
