@@ -175,8 +175,8 @@ class Variant:
     def latent(self, draws: Draws) -> tuple[list[str], Array, Array, list[str]]:
         """Return the latent variables' names, their means and SDs (unit, name), and any notes."""
         raise InputError(
-            "This model has no latent values. SARME has latent covariates, and the families "
-            "'probit', 'logit', 'tobit' and 'poisson' have a latent outcome."
+            "This model has no latent covariates, as SARME has, and no latent outcome, as the "
+            "families 'probit', 'logit', 'tobit' and 'poisson' have."
         )
 
     def latent_quantiles(self, draws: Draws, levels: Sequence[float]) -> Array | None:

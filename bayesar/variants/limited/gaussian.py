@@ -14,7 +14,6 @@ from scipy import linalg, sparse
 
 from bayesar.errors import InputError
 from bayesar.linalg import Array
-from bayesar.linalg.colouring import coloured_probes
 from bayesar.linalg.conjugate import conjugate_gradients
 from bayesar.linalg.fill import predict_cost
 from bayesar.linalg.network import Network
@@ -96,6 +95,8 @@ class LatentGaussian:
         """Return the variance of each z, and the sum of the covariances of S z with W z."""
         variances, trace = np.zeros(self.network.n), 0.0
         if not self.is_dense:
+            from bayesar.linalg.colouring import coloured_probes  # It imports Numba, which is slow.
+
             for probes in coloured_probes(self.network, colours, seed):
                 images = self.solve(probes := probes * self.free[:, None], 1e-4)
                 variances += np.einsum("ij,ij->i", probes, images)

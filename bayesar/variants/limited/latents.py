@@ -17,7 +17,6 @@ from bayesar.linalg import Array
 from bayesar.variants.limited.equation import Equation, Observations
 from bayesar.variants.limited.expectation_propagation import Approximation
 from bayesar.variants.limited.gaussian import LatentGaussian
-from bayesar.variants.limited.sweep import Links, as_arrays, repeat_sweep
 
 #: A draw has at least the first number of sweeps, and at most the second if they are cheap.
 _SWEEPS, _UPDATES_A_DRAW = (4, 20), 10_000
@@ -46,10 +45,6 @@ class Latents:
         theta, network = self.theta(typical_draw(self.draws))[:, 0], self.problem.engine.network
         return Approximation.first(network, self.equation, self.observations, theta).converged(2e-3)
 
-    @cached_property
-    def _for_sweeps(self) -> tuple:
-        return Links.of(self.problem.engine.network.transpose), *as_arrays(self.observations)
-
     def errors(self, v: Draws, z: Array) -> Array:
         return self.equation.errors(self.problem.engine.network, self.theta(v), z)
 
@@ -59,6 +54,8 @@ class Latents:
 
     def draw(self, v: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return z and its errors, with a column for each draw."""
+        from bayesar.variants.limited import sweep  # It imports Numba, which is slow.
+
         sites, gaussian, (rho, sigma) = self.approximation, self._gaussian(v), self.theta(v)[-2:]
         z = np.repeat(sites.origins[:, None], count_of(v), axis=1)
         # Noise on the errors and on the sites turns the equations of the mean into those of a draw.
@@ -68,8 +65,9 @@ class Latents:
         z += gaussian.solve(gradient, 1e-4)
         z, errors = z.T.copy(), self.errors(v, z).T.copy()
         sweeps = int(np.clip(_UPDATES_A_DRAW // self.problem.n, *_SWEEPS))
+        fixed = sweep.Links.of(sites.network.transpose), *sweep.as_arrays(self.observations)
         for state in zip(z, errors, rho, sigma, strict=True):
-            repeat_sweep(sweeps, *state, *self._for_sweeps, rng)
+            sweep.repeat_sweep(sweeps, *state, *fixed, rng)
         return z.T, errors.T
 
     def given_the_others(self, v: Draws, z: Array, errors: Array) -> tuple[Array, Array]:

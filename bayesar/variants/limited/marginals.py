@@ -14,7 +14,6 @@ from bayesar.draws import Draws, count_of
 from bayesar.estimation.problem import Problem
 from bayesar.linalg import DENSE_LIMIT, Array
 from bayesar.linalg.box import Box, Interpolant
-from bayesar.linalg.colouring import coloured_probes
 from bayesar.linalg.network import Network
 from bayesar.linalg.solve import Resolvent
 
@@ -110,6 +109,8 @@ def _taper(problem: Problem, rho: Array | float) -> Array:
 
 def _diagonals(inverse: Resolvent, colours: int, seed: int) -> Array:
     """Return the diagonals of S^-1 S^-T and of W S^-1."""
+    from bayesar.linalg.colouring import coloured_probes  # It imports Numba, which is slow.
+
     network, sums = inverse.network, np.zeros((2, inverse.network.n))
     for probes in coloured_probes(network, colours, seed):
         images = inverse.solve(probes, tolerance=1e-7)

@@ -30,12 +30,12 @@ from bayesar.variants.limited.estimator import LimitedData, fit_ep
 from bayesar.variants.limited.families import Poisson, Tobit, family_of
 from bayesar.variants.limited.impacts import OutcomeImpacts
 from bayesar.variants.limited.outcome import LatentSummary, LimitedOutcome
-from bayesar.variants.limited.sampler import GibbsSampler
 from bayesar.variants.limited.search import Maximum
 from bayesar.variants.limited.separation import separating_columns
 
 if TYPE_CHECKING:
     from bayesar.backend.priors import ModelParts
+    from bayesar.variants.limited.sampler import GibbsSampler
 
 #: The default priors are those of a continuous outcome with these values, whose SD is one.
 _UNIT_SCALE = np.array([-1.0, 1.0])
@@ -127,7 +127,9 @@ class Limited(Variant):
         return _IntegralOverLatents(self.problem.engines)
 
     @cached_property
-    def sampler(self) -> GibbsSampler:
+    def sampler(self) -> "GibbsSampler":
+        from bayesar.variants.limited.sampler import GibbsSampler  # It imports Numba.
+
         sampler = GibbsSampler(self.problem, self.observations, self.prior)
 
         def separation_by(columns: list[int]) -> str | None:
