@@ -63,7 +63,10 @@ def thinned(draws: Draws, most: int) -> dict[str, Array]:
 
 
 def typical_draw(draws: Draws) -> dict[str, Array]:
-    """Keep the draw nearest to the medians. Unlike those, its parameters suit each other."""
+    """Keep the draw that is nearest to the parameters' medians.
+
+    Where parameters are correlated, their medians together may be an unlikely point.
+    """
     rows = np.array(list(draws.values()))
     gaps = (rows.T - np.median(rows, axis=1)) / (rows.std(axis=1) + 1e-300)
     return subset(draws, np.sum(gaps**2, axis=1).argmin(keepdims=True))

@@ -93,11 +93,7 @@ class Impacts:
         if self.curve:
             k = list(labels).index("rho")
             steps[k] = 1e-3 * self.curve.domain.room(point[k])
-        moves = np.column_stack([np.zeros(len(point)), np.diag(steps), -np.diag(steps)])
-        found = self.at(dict(zip(labels, point[:, None] + moves, strict=True)))
-        ahead, behind = np.hsplit(found[:, 1:], 2)
-        slopes = (ahead - behind) / (2 * steps)
-        return found[:, 0], np.sqrt(np.sum(slopes @ cov * slopes, axis=1))
+        return delta_method(self.at(steps_around(labels, point, steps)), steps, cov)
 
     @property
     def notes(self) -> list[str]:
@@ -114,6 +110,19 @@ class Impacts:
                 "in the direct and indirect impacts."
             )
         return notes
+
+
+def steps_around(labels: Sequence[str], point: Array, steps: Array) -> dict[str, Array]:
+    """Return the point, then a step up in each parameter, then a step down in each, as draws."""
+    moves = np.column_stack([np.zeros(len(point)), np.diag(steps), -np.diag(steps)])
+    return dict(zip(labels, point[:, None] + moves, strict=True))
+
+
+def delta_method(values: Array, steps: Array, cov: Array) -> tuple[Array, Array]:
+    """Return estimates and their standard errors, given their values at `steps_around`."""
+    ahead, behind = np.hsplit(values[:, 1:], 2)
+    slopes = (ahead - behind) / (2 * steps)
+    return values[:, 0], np.sqrt(np.sum(slopes @ cov * slopes, axis=1))
 
 
 def _probe_count(n: int) -> int:

@@ -54,6 +54,11 @@ class Response:
         return self.family in ("probit", "logit")
 
     @property
+    def label_of_one(self) -> Any:
+        """The value in the data that counts as 1, for a binary outcome."""
+        return self.labels[1] if self.labels else 1
+
+    @property
     def limits(self) -> tuple[float, float]:
         """The limits of censoring, which are infinite where there are none."""
         lower, upper = self.censor or (None, None)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesar.analysis.impacts import EFFECTS, Impacts
+from bayesar.analysis.impacts import EFFECTS, Impacts, delta_method, steps_around
 from bayesar.draws import Draws, as_vectors, by_label, has_heavy_tail, subset
 from bayesar.errors import InputError, listing, unknown, warn
 from bayesar.inputs.variables import Change, changes_by_variable
@@ -129,14 +129,11 @@ def _on_the_outcomes_scale(
 ) -> tuple[Any, Array, Array]:
     """Return what gives an estimate's nonlinear impacts, and those with their standard errors."""
     params, cov = estimate.params, estimate.cov_params().to_numpy()
-    steps = 1e-5 * np.diag(np.sqrt(np.diag(cov)))
-    draws = by_label(
-        list(params.index), params.to_numpy() + np.vstack([0 * steps[:1], steps, -steps])
-    )
+    steps = 1e-5 * np.sqrt(np.diag(cov))
+    draws = steps_around(list(params.index), params.to_numpy(), steps)
     draws |= {"sigma": np.sqrt(draws["sigma2"])} if "sigma2" in draws else {}
-    found = (impacts := variant.impacts_near(changes, draws)).at(draws)
-    slopes = np.subtract(*np.hsplit(found[:, 1:], 2)) / (2 * np.diag(steps))
-    return impacts, found[:, 0], np.sqrt(np.sum(slopes @ cov * slopes, axis=1))
+    impacts = variant.impacts_near(changes, draws)
+    return impacts, *delta_method(impacts.at(draws), steps, cov)
 
 
 def posterior_impacts(

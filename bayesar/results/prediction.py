@@ -140,7 +140,7 @@ class Predictor:
                 )
                 warn(notes[-1])
             if response.is_binary:
-                one = response.labels[1] if response.labels else 1
+                one = response.label_of_one
                 notes.append(f"The mean is the probability of {one!r}, and the rest are of 0 or 1.")
         notes.append(f"From {count:,} draws, which leave {error}.")
         return noted(pd.DataFrame(columns, units), [title, *notes])

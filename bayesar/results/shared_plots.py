@@ -72,7 +72,7 @@ def what_impacts_move(variant: Variant, names: Names) -> str:
     name, response = outcome_name(variant, names), variant.inputs.response
     if not (response and response.is_binary):
         return name
-    one = response.labels[1] if response.labels else 1
+    one = response.label_of_one
     return f"the probability of {name}" + ("" if one == 1 else f" = {one}")
 
 

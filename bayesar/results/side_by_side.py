@@ -243,7 +243,7 @@ def _statistics(name: Any, fit: Any, loo: bool) -> dict[str, str]:
     inputs = fit.model.variant.inputs
     found = {"Outcome": inputs.reading.outcome, "n": f"{inputs.observed.sum():,}"}
     if response := inputs.response:
-        one = response.labels[1] if response.labels else 1
+        one = response.label_of_one
         found["Family"] = response.family + ("" if one == 1 else f", 1 = {one}")
     if inputs.layout:
         found["Effects"] = inputs.layout.panel.effects

@@ -29,6 +29,7 @@ _LEAST_SHIFT = 1.0
 #: A coefficient near zero is held there if its SE is this many times smaller without the row sums.
 #: The second ratio is enough if they are significant at the looser level.
 _SE_RATIO, _LOOSER_RATIO, _LOOSER_LEVEL = 3.0, 1.5, 0.05
+#: Counts get a warning if the mean of z, times the SD of the row sums, is this many SDs of z.
 _LEAST_LEVEL = 0.25
 _MOST_SHOWN = 3
 

@@ -18,7 +18,7 @@ from bayesar.variants.limited.equation import Equation, Observations
 from bayesar.variants.limited.expectation_propagation import Approximation
 from bayesar.variants.limited.gaussian import LatentGaussian
 
-#: A draw has at least the first number of sweeps, and at most the second if they are cheap.
+#: A draw takes 4 to 20 sweeps. Within that range it takes enough to update 10,000 values of z.
 _SWEEPS, _UPDATES_A_DRAW = (4, 20), 10_000
 
 

@@ -23,14 +23,17 @@ from bayesar.variants.limited.chain import advance
 from bayesar.variants.limited.expectation_propagation import Approximation
 from bayesar.variants.limited.sweep import Limits, Outcomes, as_arrays
 
-#: The chains aim at this effective sample size for each draw, if the usual number of draws then
-#: takes no longer than `_QUICK`. Otherwise they aim lower, but not below the second figure.
+#: The thinning aims at an effective sample size of half the number of draws. If the default number
+#: of draws would then be slow, it aims lower, but at no less than 0.22 of them.
 _BEST_EFFICIENCY, _LEAST_EFFICIENCY = 0.5, 0.22
-#: These are nominal seconds. Thinning never makes the usual number of draws take over `_LONGEST`.
-_USUAL_DRAWS, _QUICK, _LONGEST = 4000, 20.0, 500.0
+_USUAL_DRAWS = 4000
+#: In nominal seconds: the time beyond which a run is slow, and the most that thinning may take.
+_QUICK, _LONGEST = 20.0, 500.0
 _MOST_THINNING = 300
-#: The autocorrelation time is known well enough from cycles that are worth this many draws.
-_FIRST_ROUND, _ENOUGH_ESS = 500, 400
+#: The number of cycles from which the autocorrelation time is first estimated.
+_FIRST_ROUND = 500
+#: That estimate is good enough once the recorded cycles have this effective sample size.
+_ENOUGH_ESS = 400
 #: The warm-up lasts for at least this many autocorrelation times.
 _WARM_UP_TIMES = 10
 #: The compiled code returns this often, so that Ctrl-C and the progress bar work.
