@@ -56,9 +56,11 @@ class Descent:
     ) -> "Descent":
         """Initialise the paths from pilot units whose estimating equations `theta` solves."""
         scores = terms.scores(theta, fitted=True)
-        curvature = terms.curvature(terms.densities(theta).mean(axis=0))
         changes = scores.T @ (_weights(len(scores), replicates, rng) - 1.0)
-        paths = theta[:, None] + np.linalg.solve(curvature, changes)
+        jacobian = terms.curvature(terms.shrunken_densities(theta))
+        paths = theta[:, None] + np.linalg.solve(jacobian, changes)
+        # The steps need only a rough curvature, and one density for all units keeps it stable.
+        curvature = terms.curvature(terms.densities(theta).mean(axis=0))
         return Descent(paths, len(scores) * paths, curvature, curvature @ theta, len(scores), rng)
 
     @property

@@ -4,7 +4,8 @@ Unit i contributes sum_r directions[i, r] * psi(rows[i, r] @ (theta, 1)), where 
 tau - [x < 0] for a quantile. Other equations are first linearised about a point, called the anchor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special, stats
@@ -28,6 +29,7 @@ class ScoreTerms:
 
         Set `fitted` to estimate a variance when theta solves these units' equations. That restores
         the variance that fitting took from the residuals, which is all of it at a leverage of one.
+        For a quantile, psi^2 is also shrunk towards its expectation, tau (1 - tau).
         """
         r = self.residuals(theta)
         psi = r if self.tau is None else self.tau - (r < -1e-9)  # Exact fits leave r = 0 rounded.
@@ -35,14 +37,20 @@ class ScoreTerms:
             lost = self.leverage * np.mean(r[:, 0] ** 2)
             psi[:, 0] = np.copysign(np.sqrt(r[:, 0] ** 2 + lost), r[:, 0])
         elif fitted and self.tau is not None:
-            psi[np.abs(r) <= 1e-9] = np.sqrt(self.tau * (1 - self.tau))
+            share = np.where(np.abs(r) <= 1e-9, 1, self._shrinkage(self.densities(theta)))
+            squares = (1 - share) * psi**2 + share * self.tau * (1 - self.tau)
+            psi = np.copysign(np.sqrt(squares), psi)
         return np.einsum("ir,irk->ik", psi, self.directions)
+
+    @cached_property
+    def _basis(self) -> Array:
+        """An orthonormal basis of the regressors of the first term, which is the regression."""
+        first = self.directions[:, 0]
+        return np.linalg.qr(first[:, first.any(axis=0)])[0]
 
     @property
     def leverage(self) -> Array:
-        """Each unit's leverage in the first term, which is the regression."""
-        first = self.directions[:, 0]
-        return np.sum(np.linalg.qr(first[:, first.any(axis=0)])[0] ** 2, axis=1)
+        return np.sum(self._basis**2, axis=1)
 
     def densities(self, theta: Array) -> Array:
         """Return each psi's expected slope: 1, or for a quantile Powell's kernel density weight."""
@@ -58,6 +66,40 @@ class ScoreTerms:
         # A quantile fit interpolates some units, whose zero residuals say nothing of the density.
         free = np.abs(r) > 1e-9
         return stats.norm.pdf(r, scale=width) * free / np.maximum(free.mean(axis=0), 0.1)
+
+    def shrunken_densities(self, theta: Array) -> Array:
+        """Return `densities`, made stable enough for standard errors.
+
+        Few units lie near a quantile's fit, so the kernel weight of a unit of high leverage is
+        mostly noise, and is shrunk towards the mean. That would overstate the density of a unit
+        whose errors are widely spread, so the residuals are first divided by their fitted spread.
+        """
+        if self.tau is None:
+            return self.densities(theta)
+        spread = self._relative_spread(theta)
+        densities = replace(self, rows=self.rows / spread[..., None]).densities(theta)
+        share = self._shrinkage(densities)
+        return ((1 - share) * densities + share * densities.mean(axis=0)) / spread
+
+    def _relative_spread(self, theta: Array) -> Array:
+        """Return each unit's expected absolute residual over a typical unit's, but at least 1.
+
+        In the regression, each residual is capped at five times its fit from the round before. So
+        a lone outlier counts for little, while the cap soon rises for a group with large errors.
+        """
+        r = self.residuals(theta)
+        sizes = np.abs(r - np.median(r, axis=0))
+        fit = least = np.maximum(np.median(sizes, axis=0), 1e-9)
+        for _ in range(4):
+            fit = self._basis @ (self._basis.T @ np.minimum(sizes, 5 * fit))
+            typical = np.maximum(np.median(fit, axis=0), least)
+            fit = np.maximum(fit, typical)
+        return fit / typical
+
+    def _shrinkage(self, densities: Array) -> Array:
+        """Return a column of shares, which are high where a unit outweighs those near the fit."""
+        effective_size = np.sum(densities[:, 0]) ** 2 / np.sum(densities[:, 0] ** 2)
+        return np.minimum(1, 2 * self.leverage * len(densities) / effective_size)[:, None]
 
     def curvature(self, densities: Array | float = 1.0) -> Array:
         """Return the negative Jacobian of the summed scores."""

@@ -69,7 +69,8 @@ class _Comparison:
         return list(own.index[moved & (held & is_lag | self._is_significant(_LEVEL, share))])
 
 
-def row_sum_warnings(variant: Variant) -> list[str]:
+def row_sum_warnings(variant: Variant, by_normal_qmle: bool = False) -> list[str]:
+    """Judge by the variant's default estimate, or with `by_normal_qmle` by the first look alone."""
     inputs, spatial, W = variant.inputs, tuple(variant.problem.engines), variant.inputs.weights["W"]
     has_lags = "rho" in spatial or bool(inputs.durbin_terms) or "eta" in inputs.labels
     room = variant.problem.n_observed > len(inputs.labels) + len(spatial) + 2
@@ -97,7 +98,8 @@ def row_sum_warnings(variant: Variant) -> list[str]:
         both_must_agree = variant.errors_in_words and not inputs.response
         if found and not found.misled(1.0 if both_must_agree else 0.5):
             return []
-        found = _Comparison.of(_own_fit, *both)
+        if not by_normal_qmle:
+            found = _Comparison.of(_own_fit, *both)
     if found is None or not (misled := found.misled(1.0)):
         return []
 
@@ -107,10 +109,11 @@ def row_sum_warnings(variant: Variant) -> list[str]:
         f"{before.se[k]:.2g} to {after.se[k]:.2g})"
         for k in sorted(misled, key=lambda label: label.startswith("beta["))[:_MOST_SHOWN]
     ]
+    estimate = "normal QMLE" if by_normal_qmle else "estimate"
     return [
         "The rows of W have different sums, as with islands or unstandardised weights, so the "
         "results depend on the origin of the variables. As a covariate, the row sums have "
-        f"z = {found.z:.1f}, and move the estimate of {', and '.join(figures)}. Add them with "
+        f"z = {found.z:.1f}, and move the {estimate} of {', and '.join(figures)}. Add them with "
         "row_sums=True."
     ]
 

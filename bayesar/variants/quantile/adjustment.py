@@ -1,15 +1,19 @@
 """Correct the spread of a posterior whose likelihood is only a working one.
 
-With S the covariance of the draws, H the likelihood's curvature and V the variance of its score,
-the draws are stretched to the covariance S + S (V - H) S. Under flat priors that is the sandwich
-S V S of Yang, Wang and He (2016), and a strong prior keeps its own width. V includes the covariance
-between neighbours' scores, as in `gaussian.online`.
+With V the variance of the likelihood's score, H its expected curvature and P the prior's precision,
+the draws are stretched to the covariance (H + P)^-1 (V + P) (H + P)^-1. Under flat priors that is
+the sandwich of Yang, Wang and He (2016), and a strong prior keeps its own width. V includes the
+covariance between neighbours' scores, as in `gaussian.online`.
+
+Those authors take (H + P)^-1 from the covariance of the draws. That depends on the few units that
+lie nearest the fit, and is too noisy for a skewed covariate or a small group. So H is estimated
+here by a kernel, as it is for the point estimates.
 """
 
 import numpy as np
 
 from bayesar.errors import InputError
-from bayesar.estimation.equations import trace_shares
+from bayesar.estimation.equations import ScoreTerms, trace_shares
 from bayesar.linalg import Array
 from bayesar.linalg.curve import LogDetCurve
 from bayesar.priors.joint import JointPrior
@@ -18,6 +22,7 @@ from bayesar.variants.quantile.density import QuantileLikelihood
 
 _DRAWS_FOR_CURVATURE = 1000
 _NARROWEST = 0.05  # Of the unadjusted variance, in any direction.
+_FLATTEST = 0.05  # Of the unadjusted precision.
 
 
 def sandwich_adjusted(
@@ -30,34 +35,51 @@ def sandwich_adjusted(
     x = bounds.inverse(prior.centre(parameters))
     centre, root = x.mean(axis=0), np.linalg.cholesky(np.cov(x.T))
 
-    # H and V are taken in the coordinates z, in which S is the identity.
+    # H, V and P are taken in the coordinates z, in which the draws' covariance is the identity.
     z = np.linalg.solve(root, (x - centre).T).T
     middle, log_slopes = np.transpose(
         [own.constrain(value) for own, value in zip(bounds.intervals, centre, strict=True)]
     )
     signs = [-1 if own.low == -np.inf and own.is_bounded else 1 for own in bounds.intervals]
     jacobian = uncentre.matrix * (signs * np.exp(log_slopes)) @ root
+
+    # The draws' precision is the prior's plus the slope of the likelihood's score across them.
     some = slice(None, None, max(1, len(z) // _DRAWS_FOR_CURVATURE))
     scores = np.array([likelihood(row)[1] for row in parameters[some]])
     scores[:, -2] += logdet(parameters[some, -2], 1)
     regressors = np.column_stack([z[some], np.ones(len(scores))])
-    H = -np.linalg.lstsq(regressors, scores @ jacobian)[0][:-1]
-    V = _score_variance(likelihood, logdet, prior.uncentre(middle), jacobian)
+    slope = np.linalg.lstsq(regressors, scores @ jacobian)[0][:-1]
+    P = np.eye(len(root)) + (slope + slope.T) / 2
 
-    sizes, vectors = np.linalg.eigh(np.eye(len(root)) + V - (H + H.T) / 2)
+    H, V = _curvature_and_variance(likelihood, logdet, prior.uncentre(middle), jacobian)
+    sizes, vectors = np.linalg.eigh(H + P)
+    inverse = vectors / sizes.clip(_FLATTEST) @ vectors.T
+    sizes, vectors = np.linalg.eigh(inverse @ (V + P) @ inverse)
     x = centre + z @ (vectors * np.sqrt(sizes.clip(_NARROWEST))) @ vectors.T @ root.T
     columns = [own.constrain(column)[0] for own, column in zip(bounds.intervals, x.T, strict=True)]
     return prior.uncentre(np.column_stack(columns))
 
 
-def _score_variance(
+def _curvature_and_variance(
     likelihood: QuantileLikelihood, logdet: LogDetCurve, at: Array, jacobian: Array
-) -> Array:
+) -> tuple[Array, Array]:
+    """Return H and V at these parameters, in the coordinates that `jacobian` maps to them."""
     (rho, sigma), errors = at[-2:], likelihood.errors(at)[0]
-    n, slopes = len(errors), likelihood.slopes(errors, sigma)
+    n, regressors = len(errors), likelihood.errors.regressors.T
+    # These terms are functions of the change in (beta, rho) from `at`.
+    rows = np.column_stack([-regressors, errors])
+    terms, here = ScoreTerms(regressors[:, None], rows[:, None], likelihood.tau), 0 * at[:-1]
+    by_rho, by_sigma = jacobian[-2:]
+
+    mapped, densities = regressors @ jacobian[:-1], terms.shrunken_densities(here)
+    H = mapped.T @ (densities * mapped) / sigma - logdet(rho, 2) * np.outer(by_rho, by_rho)
+    # At the maximum, the loss's slope is zero in beta, and in rho it offsets the log-determinant's.
+    mixed = -logdet(rho, 1) / sigma * np.outer(by_rho, by_sigma)
+    H += mixed + mixed.T + n / sigma**2 * np.outer(by_sigma, by_sigma)
+
+    losses = -likelihood.slopes(errors, sigma) * errors
+    scores = np.column_stack([terms.scores(here, fitted=True), losses - 1]) / sigma
     diagonal = -logdet(rho, 1) / n * trace_shares(likelihood.engines["rho"].network)
-    scores = np.vstack([-likelihood.errors.regressors * slopes, (-slopes * errors - 1) / sigma])
-    scores[-2] -= diagonal
+    scores[:, -2] -= diagonal
     between_neighbours = -logdet(rho, 2) - diagonal @ diagonal
-    in_rho = np.outer(jacobian[-2], jacobian[-2])
-    return n * np.cov(jacobian.T @ scores) + between_neighbours * in_rho
+    return H, n * np.cov((scores @ jacobian).T) + between_neighbours * np.outer(by_rho, by_rho)

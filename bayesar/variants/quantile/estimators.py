@@ -29,6 +29,11 @@ from bayesar.variants.gaussian.two_stage import Instruments
 from bayesar.variants.quantile.regression import quantile_fit
 
 _BIASED = "This method takes Wy as exogenous, so it is biased. Use '2sqr' or 'ivqr'."
+_TIED = (
+    "The fit passes through a mass of tied values of the outcome or its lag, so {}. For counts or "
+    "rounded values, add uniform noise one step wide."
+)
+_MOST_TIED = 0.03  # The share of the units that may lie on the fit.
 _LEAST_IN_TAIL = 2  # The units needed beyond the quantile, per coefficient.
 Units = Array | slice
 
@@ -199,12 +204,7 @@ def _point(problem: QuantileProblem, theta: Array) -> Point:
 def _influence(problem: QuantileProblem, method: Method, theta: Array) -> Array:
     """Return each unit's contribution to the estimation error in (rho, beta)."""
     terms = method.terms(problem, slice(None), theta)
-    densities = terms.densities(theta)
-    # Few units lie near the fit, so shrink each unit's density estimate towards the mean, the more
-    # so the higher its leverage.
-    effective_size = np.sum(densities[:, 0]) ** 2 / np.sum(densities[:, 0] ** 2)
-    shrinkage = np.minimum(1, 2 * terms.leverage * problem.lag.n / effective_size)[:, None]
-    curvature = terms.curvature((1 - shrinkage) * densities + shrinkage * densities.mean(axis=0))
+    curvature = terms.curvature(terms.shrunken_densities(theta))
     return terms.scores(theta, fitted=True) @ np.linalg.solve(
         curvature.T, _to_reported(problem, theta).T
     )
@@ -212,13 +212,23 @@ def _influence(problem: QuantileProblem, method: Method, theta: Array) -> Array:
 
 def _solve_unless_tied(problem: QuantileProblem, method: Method, units: Units) -> Array:
     theta = method.solve(problem, units)
-    on_fit = np.abs(method.terms(problem, units, theta).residuals(theta)) < 1e-3
-    if on_fit.sum(axis=0).max() > 2 * len(theta) + 0.03 * len(on_fit):
-        raise InputError(
-            "The fit passes through a mass of tied values of the outcome or its lag, so it has no "
-            "standard errors. For counts or rounded values, add uniform noise one step wide."
-        )
+    if _passes_through_ties(method.terms(problem, units, theta), theta):
+        raise InputError(_TIED.format("it has no standard errors"))
     return theta
+
+
+def _passes_through_ties(terms: ScoreTerms, theta: Array) -> bool:
+    on_fit = np.abs(terms.residuals(theta)) < 1e-3
+    return bool(on_fit.sum(axis=0).max() > 2 * len(theta) + _MOST_TIED * len(on_fit))
+
+
+def ties_warning(problem: QuantileProblem) -> list[str]:
+    """Warn if the fit that minimises the posterior's loss passes through many tied outcomes."""
+    if np.unique(problem.lag.y, return_counts=True)[1].max() <= _MOST_TIED * problem.lag.n:
+        return []
+    theta = _one_stage(problem, slice(None))
+    tied = _passes_through_ties(_one_stage_terms(problem, slice(None), theta), theta)
+    return [_TIED.format("the slopes are held near zero and the intervals do not hold")] * tied
 
 
 def _hausman_warning(problem: QuantileProblem, theta: Array) -> list[str]:

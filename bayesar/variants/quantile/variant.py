@@ -25,8 +25,10 @@ from bayesar.variants.quantile.estimators import (
     QUANTILE_METHODS,
     QuantileProblem,
     few_in_tail_warning,
+    ties_warning,
 )
 from bayesar.variants.quantile.regression import quantile_fit
+from bayesar.variants.row_sum_check import row_sum_warnings
 
 if TYPE_CHECKING:
     from bayesar.backend.priors import ModelParts
@@ -53,9 +55,15 @@ class Quantile(Variant):
     def likelihood(self) -> QuantileLikelihood:
         return QuantileLikelihood(self.problem, self.options["tau"])
 
-    @property
+    @cached_property
     def posterior_warnings(self) -> list[str]:
-        return few_in_tail_warning(self.estimator_data)
+        # The model's own check of the row sums refits 2sqr, which takes a few islands for outliers.
+        # The posterior is moved by them, as the normal QMLE is.
+        row_sums = row_sum_warnings(self, by_normal_qmle=True)
+        if row_sums and row_sum_warnings(self):  # The model has warned already.
+            row_sums = []
+        data = self.estimator_data
+        return [*few_in_tail_warning(data), *ties_warning(data), *row_sums]
 
     @cached_property
     def _start(self) -> tuple[str, Point]:

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import bayesar as bs
+from bayesar.errors import collected_warnings
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome
@@ -107,6 +108,28 @@ def test_a_fit_through_ties_is_refused(method):
     data = simulate(W, 0.5, slope=0.5).assign(y=lambda f: np.round((f.y - 4) / 3))
     with pytest.raises(bs.InputError, match="tied values"):
         bs.QuantileSAR("y ~ x + z", data, W).estimate(method)
+
+
+def warnings_of_the_posterior(data, W):
+    model = bs.QuantileSAR("y ~ x + z", data, W)
+    with collected_warnings() as messages:
+        model.sample(500, 1, 0, "metropolis", False)
+    return " ".join(messages)
+
+
+def test_a_posterior_warns_of_ties_only_where_the_fit_passes_through_them():
+    W = weights_of_kind("row-standardised", 25)
+    data = simulate(W, 0.5, slope=0.5)
+    assert "tied values" in warnings_of_the_posterior(data.assign(y=np.round((data.y - 4) / 3)), W)
+    floor = data.y.quantile(0.05)
+    assert "tied values" not in warnings_of_the_posterior(data.assign(y=data.y.clip(floor)), W)
+
+
+def test_a_posterior_warns_of_two_islands_that_do_not_move_the_two_stage_estimate():
+    W = weights_of_kind("row-standardised", 25)
+    data = simulate(W, 0.5, slope=0.5)
+    assert "row_sums=True" in warnings_of_the_posterior(data.assign(y=data.y + 50), W)
+    assert "row_sums=True" not in warnings_of_the_posterior(data, W)
 
 
 @pytest.mark.parametrize(

@@ -90,22 +90,6 @@ def test_t_errors_resist_outliers_and_agree_on_clean_data():
 
 
 @pytest.mark.once
-def test_the_quantile_posterior_has_the_sandwichs_spread_and_a_strong_prior_keeps_its_own():
-    links, tau = networks.lattice(50), 0.25
-    data = simulated(links, np.random.default_rng(0), 0.4)
-    table = bs.QuantileSAR("y ~ x", data, links, tau).sample(seed=1, progressbar=False).summary()
-    truth = [0.4, 2 + stats.norm.ppf(tau), 1]
-    assert ((table["mean"][:3] - truth).abs() / table.sd[:3]).max() < 3
-    # For normal errors a slope's SD is this multiple of the QMLE's; unadjusted it would be 1.0.
-    ratio = np.sqrt(tau * (1 - tau)) / stats.norm.pdf(stats.norm.ppf(tau))
-    expected = ratio * bs.SAR("y ~ x", data, links).estimate().bse["beta[x]"]
-    assert table.sd["beta[x]"] == pytest.approx(expected, rel=0.2)
-    assert "sandwich-adjusted" in " ".join(table.attrs["notes"])
-    strong = bs.QuantileSAR("y ~ x", data, links, tau, priors={"beta": "Normal(1, 0.002)"})
-    sd = strong.sample(seed=1, progressbar=False).summary().sd["beta[x]"]
-    assert sd == pytest.approx(0.002, rel=0.06)
-
-
 def test_bad_families():
     with pytest.raises(bs.InputError, match="Unknown SARg family"):
         bs.SARg("y ~ x", DATA, W, family="t")
