@@ -16,7 +16,7 @@ import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.results.groups import from_dataset
 from bayesar.simulate import networks
-from benchmarks.shared import publish, simulated
+from benchmarks.shared import on_all_cores, publish, simulated
 
 # Each prior as bayesar is told it, and as NumPy draws it.
 PRIORS = {
@@ -266,19 +266,21 @@ def uniformity(column):
     return stats.chisquare(np.bincount(column * BINS // (KEPT + 1), minlength=BINS)).pvalue
 
 
+def row(name, case, sampler, sets, seed):
+    found = ranks(case, sampler, sets, seed)
+    name += f" ({sets - len(found)} refused)" * (len(found) < sets)
+    print(tests := {"model": name, "sampler": sampler, **found.apply(uniformity)}, flush=True)
+    return tests
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("family", choices=FAMILIES)
     parser.add_argument("--sets", type=int, default=500)
     parser.add_argument("--out")
     arguments = parser.parse_args()
-    rows = []
-    for name, case, sampler in FAMILIES[arguments.family]:
-        found = ranks(case, sampler, arguments.sets, len(rows))
-        name += f" ({arguments.sets - len(found)} refused)" * (len(found) < arguments.sets)
-        rows.append({"model": name, "sampler": sampler, **found.apply(uniformity)})
-        print(rows[-1], flush=True)
-    table = pd.DataFrame(rows)
+    cases = [(*own, arguments.sets, seed) for seed, own in enumerate(FAMILIES[arguments.family])]
+    table = pd.DataFrame(on_all_cores(row, cases))
     labels = [label for label in PRIORS if label in table]
     tests = table[labels].stack().dropna()
     publish(

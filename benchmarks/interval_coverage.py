@@ -2,16 +2,18 @@
 
 import argparse
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import bayesar as bs
 from bayesar.errors import collected_warnings
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import outcome
-from benchmarks.shared import publish, simulated
+from benchmarks.shared import on_all_cores, publish, simulated
 
 NETWORKS = {
     "rook, 400": partial(networks.lattice, 20),
@@ -41,13 +43,15 @@ SARAR_DESIGNS = [
     (0.7, 0.7, 3),
 ]
 QUANTILE_DESIGNS = [(4, 0.75, ("2sqr", "ivqr", "2sqr_sgd")), (2, 0.75, ("ivqr",))]
+#: The errors' SD, and tau.
+UNEVEN_DESIGNS = [("1", 0.5), ("1", 0.1), ("1 + x / 10", 0.25), ("1 + 9 g", 0.5)]
 
 
-def record(model, method, truth, rng=None, **options):
+def record(model, method, truth, rng=None, sampler="direct", **options):
     """Return whether each interval holds the truth, and whether the fit warned."""
     with collected_warnings() as messages:
         if method == "posterior":
-            table = model.sample(1000, 1, rng, sampler="direct", progressbar=False).summary()
+            table = model.sample(1000, 1, rng, sampler, progressbar=False).summary()
         else:
             estimate = model.estimate(method, **options)
             try:
@@ -127,21 +131,45 @@ def sarar(sets):
     )
 
 
+def luans_design(setting, tau, methods, sets, seed):
+    rng, W = np.random.default_rng(seed), row_standardised(networks.lattice(80))
+    records = {method: [] for method in methods}
+    for _ in range(sets):
+        data, truth = bs.simulate.quantile_data(W, setting, tau, rng)
+        model = bs.QuantileSAR("y ~ x1 + x2", data, W, tau)
+        for method in methods:
+            records[method].append(record(model, method, truth))
+    return [summarise(records[m], setting=setting, tau=tau, method=m) for m in methods]
+
+
+def uneven_design(sd, tau, sets, seed):
+    rng, W = np.random.default_rng(seed), row_standardised(networks.lattice(20))
+    x, z, group = rng.lognormal(0, 1.5, 400), rng.normal(size=400), np.arange(400) % 33 == 7
+    sds = {"1": 1, "1 + x / 10": 1 + x / 10, "1 + 9 g": 1 + 9 * group}[sd]
+    truth = {"rho": 0.4, "beta[x]": 0.2, "beta[z]": 2, "beta[g]": 0}
+    records = {method: [] for method in ("2sqr", "ivqr", "2sqr_sgd", "posterior")}
+    for _ in range(sets):
+        errors = sds * (rng.normal(size=400) - special.ndtri(tau))
+        data = {"x": x, "z": z, "g": 1.0 * group, "y": outcome(W, 1 + 0.2 * x + 2 * z, errors, 0.4)}
+        model = bs.QuantileSAR("y ~ x + z + g", data, W, tau)
+        for method, found in records.items():
+            found.append(record(model, method, truth, rng, "metropolis"))
+    return [summarise(found, SD=sd, tau=tau, method=m) for m, found in records.items()]
+
+
 def quantile(sets):
-    rows, W = [], row_standardised(networks.lattice(80))
-    for k, (setting, tau, methods) in enumerate(QUANTILE_DESIGNS):
-        rng, records = np.random.default_rng(100 + k), {method: [] for method in methods}
-        for _ in range(sets):
-            data, truth = bs.simulate.quantile_data(W, setting, tau, rng)
-            model = bs.QuantileSAR("y ~ x1 + x2", data, W, tau)
-            for method in methods:
-                records[method].append(record(model, method, truth))
-        rows += [summarise(records[m], setting=setting, tau=tau, method=m) for m in methods]
+    luans = [(*design, sets, 100 + k) for k, design in enumerate(QUANTILE_DESIGNS)]
+    uneven = [(*design, sets, k) for k, design in enumerate(UNEVEN_DESIGNS)]
     return (
         "the quantile estimators",
-        "These are the designs with the lowest coverage in [the table of Luan's settings]"
-        "(quantile_tables.md), at the same 6,400 units, on more data sets.",
-        pd.DataFrame(rows),
+        "The first table has the designs with the lowest coverage in [the table of Luan's settings]"
+        "(quantile_tables.md), at the same 6,400 units, on more data sets. In the second, two "
+        "slopes depend on few of the 400 units of a rook lattice. There y = 0.4 Wy + 1 + 0.2 x + "
+        "2 z + 0 g + e, where log x has the SD 1.5, z is standard normal, and g marks 12 units. "
+        "The errors are normal, with the SD shown. A posterior is one chain of 1,000 Metropolis "
+        "draws.",
+        pd.DataFrame(chain(*on_all_cores(luans_design, luans))),
+        pd.DataFrame(chain(*on_all_cores(uneven_design, uneven))),
     )
 
 
@@ -153,7 +181,7 @@ def main():
     parser.add_argument("--out")
     arguments = parser.parse_args()
     with collected_warnings():  # Building a model warns of the Bernoulli network's islands.
-        subject, design, table = studies[arguments.study](arguments.sets)
+        subject, design, *tables = studies[arguments.study](arguments.sets)
     publish(
         f"interval_coverage {arguments.study}",
         f"Coverage and warnings of {subject}",
@@ -162,7 +190,7 @@ def main():
         f"`warned` is the percentage of fits with any warning. With {arguments.sets} data sets a "
         f"row, the Monte Carlo SE of coverage is {100 * (0.0475 / arguments.sets) ** 0.5:.1f} "
         "points. It is larger among the fits that were not warned, whose number is given.",
-        table.drop(columns="sets"),
+        *(table.drop(columns="sets") for table in tables),
         out=arguments.out,
     )
 

@@ -9,7 +9,7 @@ import pandas as pd
 import bayesar as bs
 from bayesar.simulate import networks
 from bayesar.simulate.outcomes import mixture_errors
-from benchmarks.shared import publish, rows_of, simulated, tabulate
+from benchmarks.shared import on_all_cores, publish, rows_of, simulated, tabulate
 
 TRUTH = {"rho": 0.3, "beta[Intercept]": 2.0, "beta[x]": 1.0, "sigma2": 1.0}
 METHODS = ["qmle", "qsm", "qsm_improved"]
@@ -29,23 +29,26 @@ PAPER = {
 }
 
 
+def study(network, n, sets, seed):
+    rng, rows = np.random.default_rng(seed), []
+    for k, law in itertools.product(range(sets), ERRORS):
+        if k % SETS_A_NETWORK == 0 and law == "normal":
+            links = NETWORKS[network](n, rng)
+        model = bs.SAR("y ~ x", simulated(links, rng, 0.3, errors=ERRORS[law](n, rng)), links)
+        for method in METHODS:
+            keys = {"errors": law, "network": network, "n": n, "method": method}
+            rows += rows_of(model.estimate(method, cov="sandwich"), TRUTH, **keys)
+    return rows
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=1000)
     parser.add_argument("--out")
     arguments = parser.parse_args()
-    rows = []
-    for setting, (network, n) in enumerate(PAPER):
-        rng = np.random.default_rng(setting)
-        for k, law in itertools.product(range(arguments.sets), ERRORS):
-            if k % SETS_A_NETWORK == 0 and law == "normal":
-                links = NETWORKS[network](n, rng)
-            model = bs.SAR("y ~ x", simulated(links, rng, 0.3, errors=ERRORS[law](n, rng)), links)
-            for method in METHODS:
-                keys = {"errors": law, "network": network, "n": n, "method": method}
-                rows += rows_of(model.estimate(method, cov="sandwich"), TRUTH, **keys)
-
-    table = tabulate(rows, ["errors", "network", "n", "method"])
+    cases = [(network, n, arguments.sets, seed) for seed, (network, n) in enumerate(PAPER)]
+    rows = itertools.chain(*on_all_cores(study, cases))
+    table = tabulate(list(rows), ["errors", "network", "n", "method"])
     normal = table.loc["normal"].drop(columns="coverage") * 100
     normal["paper's sd"] = np.concatenate(list(PAPER.values()))
     normal["ratio"] = normal.sd / normal["paper's sd"]

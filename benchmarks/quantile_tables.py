@@ -1,7 +1,6 @@
 """Quantile SAR on Luan's five settings: Table 3.2, and bias and coverage."""
 
 import argparse
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 import bayesar as bs
 from bayesar.inputs.weights.reading import row_standardised
 from bayesar.simulate import networks
-from benchmarks.shared import publish
+from benchmarks.shared import on_all_cores, publish
 
 
 def study(setting, side, taus, methods, sets):
@@ -40,9 +39,7 @@ def study(setting, side, taus, methods, sets):
                     ]
                 )
     found = pd.DataFrame(rows, columns=["method", "tau", "rho", "slope", "holds", "hold"])
-    table = found.groupby(
-        ["method", "tau"] if setting == 1 and side == 300 else "method", sort=False
-    ).agg(
+    table = found.groupby(["method", "tau"], sort=False).agg(
         **{
             "rho's bias": ("rho", "mean"),
             "SD": ("rho", "std"),
@@ -63,19 +60,12 @@ def main():
     parser.add_argument("--out")
     arguments = parser.parse_args()
     few, many, some = (round(arguments.times * count) for count in (6, 50, 20))
-    with warnings.catch_warnings(action="ignore", category=bs.BayesarWarning):
-        first = study(1, 300, (0.1, 0.25, 0.5, 0.75, 0.9), ("1sqr", "2sqr"), few)
-        second, third = (
-            pd.concat(
-                study(setting, side, (tau,), methods, sets).assign(tau=tau)
-                for setting in range(1, 6)
-                for tau in (0.1, 0.75)
-            ).pipe(lambda table: table[list(first)])
-            for side, methods, sets in (
-                (80, ("2sqr", "ivqr", "2sqr_sgd"), many),
-                (30, ("posterior",), some),
-            )
-        )
+    designs = [(setting, tau) for setting in range(1, 6) for tau in (0.1, 0.75)]
+    cases = [(1, 300, (0.1, 0.25, 0.5, 0.75, 0.9), ("1sqr", "2sqr"), few)]
+    cases += [(k, 80, (tau,), ("2sqr", "ivqr", "2sqr_sgd"), many) for k, tau in designs]
+    cases += [(k, 30, (tau,), ("posterior",), some) for k, tau in designs]
+    first, *rest = on_all_cores(study, cases)
+    second, third = pd.concat(rest[: len(designs)]), pd.concat(rest[len(designs) :])
     publish(
         "quantile_tables",
         "Quantile SAR on the paper's settings",

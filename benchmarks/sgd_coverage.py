@@ -1,7 +1,6 @@
 """SGD on Luan's design: coverage with and without the dependence between units, time and memory."""
 
 import argparse
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,14 @@ from bayesar.simulate import networks
 from bayesar.variants.gaussian.qmle import maximise
 from bayesar.variants.gaussian.sgd import one_pass, online_fit
 from benchmarks.scale import factorisation
-from benchmarks.shared import in_new_process, peak_gigabytes, publish, simulated, timed
+from benchmarks.shared import (
+    in_new_process,
+    on_all_cores,
+    peak_gigabytes,
+    publish,
+    simulated,
+    timed,
+)
 
 SIDE, BETA = 300, [0.5, 0.5, -0.5]
 LINKS = {
@@ -27,10 +33,10 @@ LINKS = {
 SETTINGS = [(4, 0.3), (8, 0.3), (24, 0.3), (4, -0.3), (4, 0.7)]
 
 
-def coverage(name, neighbours, truth, sets, rng):
+def coverage(name, neighbours, truth, sets, seed):
     """The network is prepared once, and one pass gives both kinds of interval."""
     network = Network.of(row_standardised(LINKS[neighbours](SIDE)))
-    solver, rows = Resolvent(network, truth), []
+    solver, rng, rows = Resolvent(network, truth), np.random.default_rng(seed), []
     for k in range(sets):
         X = np.column_stack([np.ones(SIDE**2), rng.uniform(-1, 1, (SIDE**2, 2))])
         errors = rng.normal(size=SIDE**2)
@@ -95,13 +101,9 @@ def main():
     arguments = parser.parse_args()
     ratio, streamed = speed(), in_new_process(stream, 100)
     print(ratio, streamed, flush=True)
-    rng = np.random.default_rng(0)
-    with warnings.catch_warnings(action="error", category=bs.BayesarWarning):
-        rows = [
-            coverage(k, *setting, arguments.sets, rng)
-            for k in ("rho", "lam")
-            for setting in SETTINGS
-        ]
+    designs = [(name, *setting) for name in ("rho", "lam") for setting in SETTINGS]
+    cases = [(*design, arguments.sets, seed) for seed, design in enumerate(designs)]
+    rows = on_all_cores(coverage, cases, on_warning="error")
     publish(
         "sgd_coverage",
         "SGD: coverage, time and memory",

@@ -4,13 +4,17 @@ import json
 import multiprocessing
 import resource
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from bayesar.errors import BayesarWarning
 from bayesar.inputs.weights.reading import row_standardised
+from bayesar.linalg.parallel import cores
 from bayesar.simulate.outcomes import outcome
 
 ROOT = Path(__file__).parent.parent
@@ -28,6 +32,17 @@ def timed(work):
 def in_new_process(work, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
+
+
+def on_all_cores(work, cases, on_warning="ignore"):
+    """Return `work(*case)` for each case. A case has its own seed, so the order does not matter."""
+    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(partial(_with_warnings, on_warning, work), cases))
+
+
+def _with_warnings(action, work, case):
+    with warnings.catch_warnings(action=action, category=BayesarWarning):
+        return work(*case)
 
 
 def peak_gigabytes():
