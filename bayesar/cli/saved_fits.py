@@ -8,6 +8,7 @@ import bayesar as bs
 from bayesar.cli.output import Output
 from bayesar.cli.reading import once_each
 from bayesar.errors import InputError
+from bayesar.results.tables import noted
 
 
 def table(arguments: Namespace) -> Output:
@@ -23,7 +24,9 @@ def table(arguments: Namespace) -> Output:
 
 
 def compare(arguments: Namespace) -> Output:
-    return Output({"comparison": bs.compare(_loaded(arguments.fits), arguments.by)})
+    ranked = bs.compare(_loaded(arguments.fits), arguments.by)
+    notes = ["The fits, with the best first.", *ranked.attrs["notes"]]  # The first is the title.
+    return Output({"comparison": noted(ranked, notes)})
 
 
 def _loaded(words: list[str]) -> dict[str, Any]:

@@ -54,4 +54,6 @@ def test_saved_fits_make_a_table_and_a_ranking(flags, tmp_path):
     )
     assert code == 0 and " & ols & Lag \\\\" in out and "Income & $-$1.597 & $-$1.074" in out
     assert list(printed("compare", *paths, "--by", "bic")["comparison"]) == ["sar", "ols"]
+    text = run("compare", *paths, "--by", "bic")[1]
+    assert text.index("best first") < text.index("bic_diff") < text.index("The lowest BIC")
     assert "Two fits are called 'ols'" in refusal("table", paths[0], paths[0])
