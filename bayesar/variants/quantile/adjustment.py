@@ -43,7 +43,7 @@ def sandwich_adjusted(
     signs = [-1 if own.low == -np.inf and own.is_bounded else 1 for own in bounds.intervals]
     jacobian = uncentre.matrix * (signs * np.exp(log_slopes)) @ root
 
-    # The draws' precision is the prior's plus the slope of the likelihood's score across them.
+    # The draws' precision is the prior's less the slope of the likelihood's score across them.
     some = slice(None, None, max(1, len(z) // _DRAWS_FOR_CURVATURE))
     scores = np.array([likelihood(row)[1] for row in parameters[some]])
     scores[:, -2] += logdet(parameters[some, -2], 1)
@@ -66,13 +66,13 @@ def _curvature_and_variance(
     """Return H and V at these parameters, in the coordinates that `jacobian` maps to them."""
     (rho, sigma), errors = at[-2:], likelihood.errors(at)[0]
     n, regressors = len(errors), likelihood.errors.regressors.T
-    # These terms are functions of the change in (beta, rho) from `at`.
-    rows = np.column_stack([-regressors, errors])
+    # These terms are functions of the change in (beta, rho) from `at`, in units of sigma.
+    rows = np.column_stack([-regressors, errors]) / sigma
     terms, here = ScoreTerms(regressors[:, None], rows[:, None], likelihood.tau), 0 * at[:-1]
     by_rho, by_sigma = jacobian[-2:]
 
     mapped, densities = regressors @ jacobian[:-1], terms.shrunken_densities(here)
-    H = mapped.T @ (densities * mapped) / sigma - logdet(rho, 2) * np.outer(by_rho, by_rho)
+    H = mapped.T @ (densities * mapped) / sigma**2 - logdet(rho, 2) * np.outer(by_rho, by_rho)
     # At the maximum, the loss's slope is zero in beta, and in rho it offsets the log-determinant's.
     mixed = -logdet(rho, 1) / sigma * np.outer(by_rho, by_sigma)
     H += mixed + mixed.T + n / sigma**2 * np.outer(by_sigma, by_sigma)

@@ -218,7 +218,9 @@ def _solve_unless_tied(problem: QuantileProblem, method: Method, units: Units) -
 
 
 def _passes_through_ties(terms: ScoreTerms, theta: Array) -> bool:
-    on_fit = np.abs(terms.residuals(theta)) < 1e-3
+    # The residuals are in units of a least-squares SD, which one outlier can make far too large.
+    sizes = np.abs(terms.residuals(theta))
+    on_fit = sizes < np.clip(1e-3 * np.quantile(sizes, 0.9, axis=0), 1e-8, 1e-3)
     return bool(on_fit.sum(axis=0).max() > 2 * len(theta) + _MOST_TIED * len(on_fit))
 
 
@@ -272,7 +274,7 @@ def _with_notes(problem: QuantileProblem, method: Method, theta: Array, fit: Fit
             )
     else:
         fit.notes.append(_BIASED)
-    fit.warnings.extend(few_in_tail_warning(problem))
+    fit.warnings.extend(few_in_tail_warning(problem) + censoring_warning(problem))
     return replace(fit, others={}, log_likelihood=_no_likelihood)
 
 
@@ -283,6 +285,21 @@ def few_in_tail_warning(problem: QuantileProblem) -> list[str]:
         "hold. Take one nearer the median."
     )
     return [message] if beyond < _LEAST_IN_TAIL * (problem.lag.p + 1) else []
+
+
+def censoring_warning(problem: QuantileProblem) -> list[str]:
+    """Warn if many outcomes share a least or greatest value that is not far beyond the quantile."""
+    y, tau = problem.lag.y, problem.tau
+    return [
+        f"{share:.0%} of the outcomes are at their {end} value. If they are censored there, this "
+        "quantile is not linear in the covariates, and the slopes are pulled towards zero. Take a "
+        "quantile further from that end, or use SAR with family='tobit'."
+        for end, share, beyond in (
+            ("least", np.mean(y == y.min()), tau),
+            ("greatest", np.mean(y == y.max()), 1 - tau),
+        )
+        if share > max(beyond / 2, _MOST_TIED, 2 / len(y))
+    ]
 
 
 def _no_likelihood() -> tuple[float, float]:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from bayesar.draws import Draws, as_vectors, by_label
-from bayesar.errors import InputError
-from bayesar.estimation.problem import Point
+from bayesar.errors import InputError, warn
+from bayesar.estimation.problem import Fit, Point
 from bayesar.linalg import Array
 from bayesar.sampling.density import LogPosterior
 from bayesar.sampling.laplace import first_guess
@@ -24,6 +24,7 @@ from bayesar.variants.quantile.density import QuantileLikelihood
 from bayesar.variants.quantile.estimators import (
     QUANTILE_METHODS,
     QuantileProblem,
+    censoring_warning,
     few_in_tail_warning,
     ties_warning,
 )
@@ -33,6 +34,7 @@ from bayesar.variants.row_sum_check import row_sum_warnings
 if TYPE_CHECKING:
     from bayesar.backend.priors import ModelParts
 
+_MOST_GAP = 3.0  # In standard errors.
 _ADJUSTED = (
     "The asymmetric Laplace is only a working likelihood, so the draws, and with them these SDs "
     "and intervals, are sandwich-adjusted."
@@ -63,14 +65,20 @@ class Quantile(Variant):
         if row_sums and row_sum_warnings(self):  # The model has warned already.
             row_sums = []
         data = self.estimator_data
-        return [*few_in_tail_warning(data), *ties_warning(data), *row_sums]
+        ties = censoring_warning(data) or ties_warning(data)
+        return [*few_in_tail_warning(data), *ties, *row_sums]
+
+    @cached_property
+    def _two_stage(self) -> Fit | None:
+        with suppress(InputError):  # There may be no instruments.
+            return QUANTILE_METHODS["2sqr"](self.estimator_data)
+        return None
 
     @cached_property
     def _start(self) -> tuple[str, Point]:
         """The method and the value of a point estimate, with the working likelihood's sigma."""
-        problem, tau, method, point = self.problem, self.options["tau"], "2sqr", None
-        with suppress(InputError):  # There may be no instruments.
-            point = QUANTILE_METHODS["2sqr"](self.estimator_data).point
+        problem, tau, method = self.problem, self.options["tau"], "2sqr"
+        point = self._two_stage.point if self._two_stage else None
         if point is None or problem.outside(point):
             method, rho = "qmle", fit_qmle(problem).point.rho
             beta = quantile_fit(problem.X, problem.y - rho * problem.Wy, tau)
@@ -90,7 +98,24 @@ class Quantile(Variant):
         raw, logdet = as_vectors(labels, samples.pooled), self.sampler.curves["rho"]
         adjusted = sandwich_adjusted(self.likelihood, self.prior, logdet, raw)
         values = self.reported(by_label(labels, adjusted.reshape(*samples.shape, -1)))
-        return replace(samples, values=values, notes=[*samples.notes, _ADJUSTED])
+        for message in (doubts := self._disagreement(values["rho"])):
+            warn(message)
+        return replace(samples, values=values, notes=[*samples.notes, _ADJUSTED, *doubts])
+
+    def _disagreement(self, rho: Array) -> list[str]:
+        """Compare the draws of rho with 2sqr, whose instruments resist outliers in Wy."""
+        if (fit := self._two_stage) is None:
+            return []
+        variance = np.inf
+        with suppress(np.linalg.LinAlgError):
+            variance = fit.covariance()[0][0, 0] + rho.var()
+        message = (
+            f"The posterior mean of rho, {rho.mean():.2g}, is further from the 2sqr estimate, "
+            f"{fit.point.rho:.2g}, than chance allows. Unless your priors explain that, look for a "
+            "mistyped outcome, which holds the posterior near zero through its neighbours' lags. "
+            "Or use estimate('ivqr'), which assumes less."
+        )
+        return [message] * bool((rho.mean() - fit.point.rho) ** 2 > _MOST_GAP**2 * variance)
 
     def build_pymc_model(self, parts: "ModelParts") -> Any:
         from bayesar.variants.quantile.model import quantile_model

@@ -121,8 +121,29 @@ def test_a_posterior_warns_of_ties_only_where_the_fit_passes_through_them():
     W = weights_of_kind("row-standardised", 25)
     data = simulate(W, 0.5, slope=0.5)
     assert "tied values" in warnings_of_the_posterior(data.assign(y=np.round((data.y - 4) / 3)), W)
-    floor = data.y.quantile(0.05)
-    assert "tied values" not in warnings_of_the_posterior(data.assign(y=data.y.clip(floor)), W)
+    data["y"] = data.y.clip(data.y.quantile(0.05)).mask(data.index == 7, 1e4)
+    assert "tied values" not in warnings_of_the_posterior(data, W)
+
+
+@pytest.mark.parametrize(("sign", "end"), [(1, "least"), (-1, "greatest")])
+def test_censoring_near_the_quantile_is_warned_of(sign, end):
+    W = weights_of_kind("nearest", 20)
+    data = simulate(W, 0.4).assign(y=lambda f: sign * f.y.clip(f.y.quantile(0.3)))
+    assert f"30% of the outcomes are at their {end}" in warnings_of_the_posterior(data, W)
+    with pytest.warns(bs.BayesarWarning, match=f"at their {end}"):
+        bs.QuantileSAR("y ~ x + z", data, W).estimate("ivqr")
+    bs.QuantileSAR("y ~ x + z", data, W, 0.5 + 0.3 * sign).estimate("ivqr")
+
+
+def test_a_mistyped_outcome_spares_two_stages_and_the_posterior_warns():
+    W = weights_of_kind("nearest", 20)
+    data = simulate(W, 0.4, slope=2.0)
+    assert "2sqr estimate" not in warnings_of_the_posterior(data, W)
+    data.loc[7, "y"] += 1e4
+    assert "2sqr estimate" in warnings_of_the_posterior(data, W)
+    with collected_warnings():
+        estimate = bs.QuantileSAR("y ~ x + z", data, W).estimate()
+    assert abs(estimate.params["rho"] - 0.4) < 3 * estimate.bse["rho"] < 0.3
 
 
 def test_a_posterior_warns_of_two_islands_that_do_not_move_the_two_stage_estimate():

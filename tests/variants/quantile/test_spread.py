@@ -45,6 +45,13 @@ def test_a_slope_that_depends_on_few_units(method, x, sds, tau):
     assert ratios.min() > 0.4
 
 
+def test_the_posteriors_spread_is_the_same_in_any_units():
+    data = simulated(W, np.random.default_rng(0), 0.4)
+    models = (bs.QuantileSAR("y ~ x", data.assign(y=data.y * k), W) for k in (1, 1e-10))
+    usual, tiny = (model.sample(2000, 2, 1, "metropolis", False).summary().sd for model in models)
+    np.testing.assert_allclose(tiny / usual, [1, 1e-10, 1e-10, 1e-10], rtol=0.1)
+
+
 def test_one_outlier_in_a_small_group_adds_little():
     assert np.median(spreads_over_the_true_one("ivqr", GROUP, 1.0, 0.5, outlier=200)) < 2
 
