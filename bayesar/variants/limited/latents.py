@@ -4,12 +4,17 @@ A posterior keeps no draws of z, which at 100,000 units would take 3 GB. They ar
 they are wanted. A draw starts from the normal approximation of `expectation_propagation`, which
 gives z the right shape over long distances, where Gibbs sweeps are slow. Exact sweeps then mend
 that approximation, whose faults are local.
+
+The exception is a small group with no links to other units. Where dependence is strong, all its
+outcomes may agree, and the approximation then makes its common level too certain. Sweeps move that
+level in about 1 / (1 - rho)^2 steps, so such groups get more of them.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from bayesar.draws import Draws, count_of, typical_draw
 from bayesar.estimation.problem import Problem
@@ -20,6 +25,7 @@ from bayesar.variants.limited.gaussian import LatentGaussian
 
 #: A draw takes 4 to 20 sweeps. Within that range it takes enough to update 10,000 values of z.
 _SWEEPS, _UPDATES_A_DRAW = (4, 20), 10_000
+_LARGEST_GROUP, _MOST_GROUP_SWEEPS = 100, 1000
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,31 @@ class Latents:
         fixed = sweep.Links.of(sites.network.transpose), *sweep.as_arrays(self.observations)
         for state in zip(z, errors, rho, sigma, strict=True):
             sweep.repeat_sweep(sweeps, *state, *fixed, rng)
+        if len(self._grouped):
+            self._sweep_groups(z, errors, rho, sigma, rng)
         return z.T, errors.T
+
+    @cached_property
+    def _grouped(self) -> Array:
+        """The units in the network's small connected components, other than islands."""
+        component = csgraph.connected_components(self.problem.engine.network.W, directed=False)[1]
+        sizes = np.bincount(component)[component]
+        return np.flatnonzero((sizes > 1) & (sizes <= _LARGEST_GROUP))
+
+    def _sweep_groups(
+        self, z: Array, errors: Array, rho: Array, sigma: Array, rng: np.random.Generator
+    ) -> None:
+        """Update those units in place. Here `z` and `errors` have a row for each draw."""
+        from bayesar.variants.limited import sweep
+
+        units, network, whole = self._grouped, self.problem.engine.network, self.observations
+        own = Observations(whole.family, whole.y[units], whole.offset[units])
+        fixed = sweep.Links.of(network.transpose[units][:, units]), *sweep.as_arrays(own)
+        counts = 2 / np.maximum((1 - np.abs(rho) * network.radius) ** 2, 2 / _MOST_GROUP_SWEEPS)
+        for k, count in enumerate(counts):
+            state = z[k, units], errors[k, units]
+            sweep.repeat_sweep(int(count), *state, rho[k], sigma[k], *fixed, rng)
+            z[k, units], errors[k, units] = state
 
     def given_the_others(self, v: Draws, z: Array, errors: Array) -> tuple[Array, Array]:
         """Return the mean and the variance of each z given the other units' z, and no outcome."""

@@ -98,6 +98,22 @@ def test_parameters_latents_prediction_and_loo(family, cls):
         assert post.loo().elpd_i.to_numpy() == pytest.approx(exact, abs=0.08)
 
 
+def test_latents_in_small_groups_with_strong_dependence():
+    """The priors all but fix the parameters, so rejection gives each group's z exactly."""
+    rng, group = np.random.default_rng(0), (1 - np.eye(4)) / 3
+    inverse, x = np.linalg.inv(np.eye(4) - 0.9 * group), rng.normal(size=(10, 4))
+    y = (x + rng.normal(size=x.shape)) @ inverse > 0
+    priors = {"rho": "Normal(0.9, 0.001)", "beta": "Normal(1, 0.001)"}
+    data, W = {"y": 1.0 * y.ravel(), "x": x.ravel()}, np.kron(np.eye(10), group)
+    model = bs.SAR("y ~ 0 + x", data, W, family="probit", priors=priors)
+    found = model.sample(seed=1, progressbar=False).latent()
+    z = (x[:, None] + rng.normal(size=(10, 200_000, 4))) @ inverse
+    kept = [own[((own > 0) == seen).all(axis=1)] for own, seen in zip(z, y, strict=True)]
+    mean, sd = (np.concatenate([f(own, axis=0) for own in kept]) for f in (np.mean, np.std))
+    np.testing.assert_allclose(found.sd, sd, rtol=0.08)
+    assert np.abs((found["mean"] - mean) / sd).max() < 0.1
+
+
 @pytest.mark.filterwarnings("ignore:LOO is unreliable")
 @pytest.mark.parametrize("cls", [bs.SAR, bs.SEM])
 def test_tobit_with_nothing_censored_is_the_normal_model(cls):
