@@ -5,9 +5,9 @@ they are wanted. A draw starts from the normal approximation of `expectation_pro
 gives z the right shape over long distances, where Gibbs sweeps are slow. Exact sweeps then mend
 that approximation, whose faults are local.
 
-The exception is a small group with no links to other units. Where dependence is strong, all its
-outcomes may agree, and the approximation then makes its common level too certain. Sweeps move that
-level in about 1 / (1 - rho)^2 steps, so such groups get more of them.
+The exception is a small group with no links to other units. If all its outcomes agree, the spread of
+its common level grows quickly with rho, and an approximation that is fitted at one rho understates
+it. Sweeps move that level in about 1 / (1 - rho)^2 steps, so such groups get more of them.
 """
 
 from dataclasses import dataclass, replace

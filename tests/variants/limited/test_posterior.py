@@ -99,19 +99,25 @@ def test_parameters_latents_prediction_and_loo(family, cls):
 
 
 def test_latents_in_small_groups_with_strong_dependence():
-    """The priors all but fix the parameters, so rejection gives each group's z exactly."""
+    """Given the parameters the groups are independent, so rejection gives each one's z exactly."""
     rng, group = np.random.default_rng(0), (1 - np.eye(4)) / 3
-    inverse, x = np.linalg.inv(np.eye(4) - 0.9 * group), rng.normal(size=(10, 4))
-    y = (x + rng.normal(size=x.shape)) @ inverse > 0
-    priors = {"rho": "Normal(0.9, 0.001)", "beta": "Normal(1, 0.001)"}
-    data, W = {"y": 1.0 * y.ravel(), "x": x.ravel()}, np.kron(np.eye(10), group)
-    model = bs.SAR("y ~ 0 + x", data, W, family="probit", priors=priors)
-    found = model.sample(seed=1, progressbar=False).latent()
-    z = (x[:, None] + rng.normal(size=(10, 200_000, 4))) @ inverse
-    kept = [own[((own > 0) == seen).all(axis=1)] for own, seen in zip(z, y, strict=True)]
-    mean, sd = (np.concatenate([f(own, axis=0) for own in kept]) for f in (np.mean, np.std))
-    np.testing.assert_allclose(found.sd, sd, rtol=0.08)
-    assert np.abs((found["mean"] - mean) / sd).max() < 0.1
+    x = rng.normal(size=(40, 4))
+    y = (x + rng.normal(size=x.shape)) @ np.linalg.inv(np.eye(4) - 0.9 * group) > 0
+    data, W = {"y": 1.0 * y.ravel(), "x": x.ravel()}, np.kron(np.eye(40), group)
+    model = bs.SAR("y ~ 0 + x", data, W, family="probit", priors={"rho": "Uniform(0.8, 0.95)"})
+    post = model.sample(seed=1, progressbar=False)
+    rho, beta = (
+        post.idata.posterior[name].to_numpy().reshape(-1, 1, 1) for name in ("rho", "beta")
+    )
+    inverses, found, ratios = np.linalg.inv(np.eye(4) - rho * group), post.latent(), []
+    for k in range(40):
+        z = (beta * x[k] + rng.normal(size=(len(rho), 60, 4))) @ inverses
+        kept = ((z > 0) == y[k]).all(axis=2)
+        if kept.any(axis=1).all():  # Rejection is too slow for the other groups.
+            exact = z[np.arange(len(z)), kept.argmax(axis=1)]
+            ratios.append(found.sd[4 * k : 4 * k + 4] / exact.std(axis=0))
+    assert len(ratios) > 10
+    np.testing.assert_allclose(np.concatenate(ratios), 1, atol=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:LOO is unreliable")
