@@ -167,7 +167,7 @@ def quantile(sets):
         "slopes depend on few of the 400 units of a rook lattice. There y = 0.4 Wy + 1 + 0.2 x + "
         "2 z + 0 g + e, where log x has the SD 1.5, z is standard normal, and g marks 12 units. "
         "The errors are normal, with the SD shown. A posterior is one chain of 1,000 Metropolis "
-        "draws.",
+        "draws, and a chain so short often gets the warning about convergence.",
         pd.DataFrame(chain(*on_all_cores(luans_design, luans))),
         pd.DataFrame(chain(*on_all_cores(uneven_design, uneven))),
     )
