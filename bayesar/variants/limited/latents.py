@@ -5,7 +5,7 @@ they are wanted. A draw starts from the normal approximation of `expectation_pro
 gives z the right shape over long distances, where Gibbs sweeps are slow. Exact sweeps then mend
 that approximation, whose faults are local.
 
-The exception is a small group with no links to other units. If all its outcomes agree, the spread of
+The exception is a small group with no links to other units. If its outcomes agree, the spread of
 its common level grows quickly with rho, and an approximation that is fitted at one rho understates
 it. Sweeps move that level in about 1 / (1 - rho)^2 steps, so such groups get more of them.
 """
