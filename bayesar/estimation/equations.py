@@ -97,7 +97,10 @@ class ScoreTerms:
         return fit / typical
 
     def _shrinkage(self, densities: Array) -> Array:
-        """Return a column of shares, which are high where a unit outweighs those near the fit."""
+        """Return a column of shrinkage weights, from 0 to 1.
+
+        A weight rises with the unit's leverage, and falls with the kernel's effective sample size.
+        """
         effective_size = np.sum(densities[:, 0]) ** 2 / np.sum(densities[:, 0] ** 2)
         return np.minimum(1, 2 * self.leverage * len(densities) / effective_size)[:, None]
 

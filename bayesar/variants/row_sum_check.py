@@ -70,7 +70,10 @@ class _Comparison:
 
 
 def row_sum_warnings(variant: Variant, by_normal_qmle: bool = False) -> list[str]:
-    """Judge by the variant's default estimate, or with `by_normal_qmle` by the first look alone."""
+    """Return a warning if adding the row sums of W as a covariate moves the estimate.
+
+    That is the model's default estimate, or with `by_normal_qmle` the QMLE under normal errors.
+    """
     inputs, spatial, W = variant.inputs, tuple(variant.problem.engines), variant.inputs.weights["W"]
     has_lags = "rho" in spatial or bool(inputs.durbin_terms) or "eta" in inputs.labels
     room = variant.problem.n_observed > len(inputs.labels) + len(spatial) + 2

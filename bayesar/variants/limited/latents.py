@@ -25,6 +25,7 @@ from bayesar.variants.limited.gaussian import LatentGaussian
 
 #: A draw takes 4 to 20 sweeps. Within that range it takes enough to update 10,000 values of z.
 _SWEEPS, _UPDATES_A_DRAW = (4, 20), 10_000
+#: A connected component of up to 100 units gets up to 1,000 further sweeps.
 _LARGEST_GROUP, _MOST_GROUP_SWEEPS = 100, 1000
 
 
@@ -88,7 +89,7 @@ class Latents:
     def _sweep_groups(
         self, z: Array, errors: Array, rho: Array, sigma: Array, rng: np.random.Generator
     ) -> None:
-        """Update those units in place. Here `z` and `errors` have a row for each draw."""
+        """Sweep the small components again, in place. `z` and `errors` have a row a draw."""
         from bayesar.variants.limited import sweep
 
         units, network, whole = self._grouped, self.problem.engine.network, self.observations

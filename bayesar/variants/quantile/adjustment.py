@@ -21,8 +21,8 @@ from bayesar.sampling.transforms import usual_transforms
 from bayesar.variants.quantile.density import QuantileLikelihood
 
 _DRAWS_FOR_CURVATURE = 1000
-_NARROWEST = 0.05  # Of the unadjusted variance, in any direction.
-_FLATTEST = 0.05  # Of the unadjusted precision.
+#: In any direction, the least variance and the least H + P, as shares of the unadjusted ones.
+_NARROWEST, _FLATTEST = 0.05, 0.05
 
 
 def sandwich_adjusted(
@@ -68,17 +68,18 @@ def _curvature_and_variance(
     n, regressors = len(errors), likelihood.errors.regressors.T
     # These terms are functions of the change in (beta, rho) from `at`, in units of sigma.
     rows = np.column_stack([-regressors, errors]) / sigma
-    terms, here = ScoreTerms(regressors[:, None], rows[:, None], likelihood.tau), 0 * at[:-1]
+    terms = ScoreTerms(regressors[:, None], rows[:, None], likelihood.tau)
+    no_change = np.zeros(regressors.shape[1])
     by_rho, by_sigma = jacobian[-2:]
 
-    mapped, densities = regressors @ jacobian[:-1], terms.shrunken_densities(here)
+    mapped, densities = regressors @ jacobian[:-1], terms.shrunken_densities(no_change)
     H = mapped.T @ (densities * mapped) / sigma**2 - logdet(rho, 2) * np.outer(by_rho, by_rho)
     # At the maximum, the loss's slope is zero in beta, and in rho it offsets the log-determinant's.
     mixed = -logdet(rho, 1) / sigma * np.outer(by_rho, by_sigma)
     H += mixed + mixed.T + n / sigma**2 * np.outer(by_sigma, by_sigma)
 
     losses = -likelihood.slopes(errors, sigma) * errors
-    scores = np.column_stack([terms.scores(here, fitted=True), losses - 1]) / sigma
+    scores = np.column_stack([terms.scores(no_change, fitted=True), losses - 1]) / sigma
     diagonal = -logdet(rho, 1) / n * trace_shares(likelihood.engines["rho"].network)
     scores[:, -2] -= diagonal
     between_neighbours = -logdet(rho, 2) - diagonal @ diagonal

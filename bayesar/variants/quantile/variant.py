@@ -59,8 +59,8 @@ class Quantile(Variant):
 
     @cached_property
     def posterior_warnings(self) -> list[str]:
-        # The model's own check of the row sums refits 2sqr, which takes a few islands for outliers.
-        # The posterior is moved by them, as the normal QMLE is.
+        # The model checks the row sums of W with 2sqr, which a few islands hardly move. They do
+        # move the posterior, as they move the normal QMLE, so the check is made with that too.
         row_sums = row_sum_warnings(self, by_normal_qmle=True)
         if row_sums and row_sum_warnings(self):  # The model has warned already.
             row_sums = []
